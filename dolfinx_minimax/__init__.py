@@ -1,0 +1,3 @@
+"""Localised minimax filters for advection-diffusion, on DOLFINx."""
+
+from mpi4py import MPI  # noqa: F401

@@ -1,0 +1,1 @@
+"""From the description to matrices: subdomains, weak forms and observation operators."""

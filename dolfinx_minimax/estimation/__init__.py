@@ -1,0 +1,1 @@
+"""The filters: Riccati steppers, the Schwarz coupler and the methods that compose them."""

@@ -1,0 +1,86 @@
+"""MPI idioms: errors that reach every rank, and data that moves between ranks."""
+
+import contextlib
+import functools
+import pickle
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any. Collective; the block must not be."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = np.array(comm.size if failure is None else comm.rank)
+    comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+    if first < comm.size:
+        copy = comm.bcast(_portable(failure) if comm.rank == first else None, root=int(first))
+        raise failure if comm.rank == first and failure is not None else copy
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do ``work`` on rank 0 and give every rank its result or its error. Collective."""
+    with collectively(comm):
+        result = work() if comm.rank == 0 else None
+    return result if comm.size == 1 else comm.bcast(result)  # type: ignore[return-value]
+
+
+def total(comm: MPI.Comm, values: np.typing.ArrayLike) -> np.ndarray:
+    """Sum an array over the ranks. Collective."""
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+class Route:
+    """A fixed pattern of copies: entry ``i`` here is entry ``indices[i]`` of rank ``ranks[i]``.
+
+    Only ranks that share entries exchange messages. Every method is collective.
+    """
+
+    def __init__(self, comm: MPI.Comm, originals: int, ranks: np.ndarray, indices: np.ndarray):
+        self._originals, self._copies = originals, len(indices)
+        self._forest = PETSc.SF().create(comm)
+        remote = np.column_stack([ranks, indices]).astype(PETSc.IntType)
+        self._forest.setGraph(originals, None, remote.ravel())
+
+    def fetch(self, originals: np.ndarray) -> np.ndarray:
+        """Return the copies of this rank, given its originals as entries or as rows."""
+        originals = np.ascontiguousarray(originals, dtype=float)
+        copies = np.empty((self._copies, *originals.shape[1:]))
+        unit = _row_type(int(np.prod(originals.shape[1:])))
+        self._forest.bcastBegin(unit, originals, copies, MPI.REPLACE)
+        self._forest.bcastEnd(unit, originals, copies, MPI.REPLACE)
+        return copies
+
+    def add_up(self, copies: np.ndarray) -> np.ndarray:
+        """Return for each original the sum of its copies: the transpose of :meth:`fetch`."""
+        copies = np.ascontiguousarray(copies, dtype=float)
+        sums = np.zeros((self._originals, *copies.shape[1:]))
+        unit = _row_type(int(np.prod(copies.shape[1:])))
+        self._forest.reduceBegin(unit, copies, sums, MPI.SUM)
+        self._forest.reduceEnd(unit, copies, sums, MPI.SUM)
+        return sums
+
+
+@functools.cache
+def _row_type(width: int) -> MPI.Datatype:
+    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()

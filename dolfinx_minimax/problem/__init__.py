@@ -1,0 +1,1 @@
+"""What the user describes: the transport model, its uncertainty and the readings."""

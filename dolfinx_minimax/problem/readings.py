@@ -1,0 +1,119 @@
+"""What the sensors reported."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dolfinx_minimax.errors import InputError
+
+Kernel = Callable[[np.ndarray], np.ndarray]
+
+
+class Readings:
+    """Readings of point sensors, fixed or moving, at any times and in any order.
+
+    Give every rank the same readings. The arrays are read-only copies.
+
+    Args:
+        times: When each reading was taken, or one time for all.
+        points: Where, one row of coordinates for each reading, or one position for all.
+        values: What was read. A NaN marks a missing reading, which is skipped.
+        noise: The largest root-mean-square error of each reading, or one for all.
+        stations: The name of each reading's sensor, or one name for all.
+        kernel: A function ``h`` of offsets, with shape ``(3, n)``. With it, a sensor at ``x``
+            reads ``∫ h(x − z) u(z) dz`` in place of ``u(x)``.
+    """
+
+    def __init__(
+        self,
+        times: ArrayLike,
+        points: ArrayLike,
+        values: ArrayLike,
+        noise: ArrayLike,
+        *,
+        stations: str | Sequence[str] | np.ndarray | None = None,
+        kernel: Kernel | None = None,
+    ):
+        self.values = _column("values", values, np.size(values))
+        count = len(self.values)
+        self.times = _column("times", times, count)
+        self.noise = _column("noise", noise, count)
+        self.stations = _column("stations", "" if stations is None else stations, count, object)
+        self.points = _floats("points", points)
+        if self.points.ndim > 2:
+            raise InputError("points must have one row of coordinates for each reading")
+        self.kernel = kernel
+
+        present = ~np.isnan(self.values)
+        for name, valid, demand in (
+            ("values", np.isfinite(self.values), "finite"),
+            ("times", np.isfinite(self.times), "finite"),
+            ("noise", np.isfinite(self.noise) & (self.noise > 0), "above 0"),
+        ):
+            if (bad := np.flatnonzero(present & ~valid)).size:
+                value = getattr(self, name)[bad[0]]
+                raise InputError(f"{name} must be {demand}, but reading {bad[0]} has {value:g}")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def positions(self, dimension: int) -> np.ndarray:
+        """Return one row of three coordinates for each reading, in a mesh of this dimension."""
+        points = self.points
+        if dimension == 1 and points.shape == (len(self),):
+            points = points[:, None]
+        points = pad_points(points, dimension)
+        if len(points) not in (1, len(self)):
+            raise InputError(f"there are {len(points)} points for {len(self)} values")
+        return np.broadcast_to(points, (len(self), 3))
+
+
+@dataclass(frozen=True, eq=False)
+class RegionReadings:
+    """A reading at every node of a region, once in each time step, as from a camera.
+
+    Args:
+        region: Takes cell midpoints, with shape ``(3, n)``, and says which cells are observed.
+        values: What is read, as a field: see :class:`Transport`. NaN marks a missing reading.
+        noise: The largest root-mean-square error of one reading, as a field: ``r^(−1/2)`` in
+            the paper's terms.
+        kernel: As for :class:`Readings`.
+    """
+
+    region: Callable[[np.ndarray], np.ndarray]
+    values: Any
+    noise: Any
+    _: KW_ONLY
+    kernel: Kernel | None = None
+
+
+def pad_points(points: ArrayLike, dimension: int) -> np.ndarray:
+    """Return points as rows of three coordinates, as DOLFINx wants them."""
+    rows = np.atleast_2d(_floats("points", points))
+    padded = np.zeros((len(rows) if rows.size else 0, 3))
+    if rows.size:
+        if not dimension <= rows.shape[1] <= 3 or rows[:, dimension:].any():
+            raise InputError(
+                f"a position has {rows.shape[1]} coordinate(s), but the mesh has {dimension}"
+            )
+        padded[:, : rows.shape[1]] = rows
+    return padded
+
+
+def _floats(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    array.flags.writeable = False
+    return array
+
+
+def _column(name: str, values: Any, count: int, dtype: type = float) -> np.ndarray:
+    array = _floats(name, values) if dtype is float else np.array(values, dtype=dtype)
+    if array.ndim > 1 or array.size not in (1, count):
+        raise InputError(f"{name} has shape {array.shape}; give one entry, or one for each value")
+    return np.broadcast_to(array, (count,))
