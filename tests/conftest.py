@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from mpi4py import MPI  # noqa: F401  (loads the MPI library ahead of DOLFINx)
+from mpi4py import MPI
 
 import pytest
 
@@ -12,3 +12,10 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real test files are not in ../shared/data")
     return folder
+
+
+@pytest.fixture
+def shared_tmp(tmp_path_factory):
+    """One temporary folder for all ranks."""
+    comm = MPI.COMM_WORLD
+    return comm.bcast(tmp_path_factory.mktemp("shared") if comm.rank == 0 else None)
