@@ -1,0 +1,72 @@
+"""What the name of a column means."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+# The names of each role, without spaces. Where a table has several, the earliest is taken.
+ROLES = {
+    "time": ["time", "datetime", "timestamp", "dateandtime", "date", "t", "datum", "zeit", "fecha"],
+    "x": ["x", "easting"],
+    "y": ["y", "northing"],
+    "z": ["z"],
+    "lon": ["lon", "longitude", "long", "lng"],
+    "lat": ["lat", "latitude"],
+    "value": ["value", "values", "concentration", "conc", "reading", "measurement", "observation"],
+    "noise": ["noise", "sigma", "uncertainty"],
+    "station": [
+        *("station", "stationid", "stationname", "site", "siteid", "siteno", "sitename"),
+        *("sensor", "sensorid", "buoy", "buoyid", "logger", "name"),
+    ],
+    "timezone": ["timezone", "tz", "tzcd"],
+}
+DATE_NAMES = ("date", "datum", "fecha")
+CLOCK_NAMES = ("time", "timeofday", "uhrzeit", "zeit", "heure", "hora", "hour")
+DATE_PARTS = (
+    ("year", "yyyy", "yy", "yr"),
+    ("month", "mm", "mo", "mon"),
+    ("day", "dd", "dy"),
+    ("hour", "hh", "hr"),
+    ("minute", "mm", "mn", "min"),
+    ("second", "ss", "sec"),
+)
+
+_REMARK = re.compile(r"[(\[{,].*|\s/.*|[\s_](utc|gmt)(?![a-z]).*", re.DOTALL)
+
+
+def fold(name: str) -> str:
+    """Return a name without differences of letter case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def bare(name: str) -> str:
+    """Return a name without its units and punctuation: ``Date/Time (UTC)`` gives ``datetime``."""
+    return re.sub(r"[\W_]", "", _REMARK.sub("", fold(name)))
+
+
+def matching(wanted: str, names: Sequence[str]) -> list[int]:
+    """Return the columns that a user may mean by ``wanted``, by the strictest rule that has any."""
+    start = fold(wanted).lstrip("# ") or wanted
+    for rule in (
+        lambda name: name == wanted,
+        lambda name: fold(name) == start,
+        lambda name: bare(name) == start.replace(" ", ""),
+        lambda name: fold(name).startswith(start),
+    ):
+        if found := [index for index, name in enumerate(names) if rule(name)]:
+            return found
+    return []
+
+
+def date_parts(names: Sequence[str]) -> list[int]:
+    """Return the columns of the year, month, day and so on, or none if a date is not split so."""
+    unused = {index: bare(name) for index, name in enumerate(names)}
+    parts = []
+    for spellings in DATE_PARTS:
+        # MM is the month and then the minute, so each column is taken once.
+        index = next((index for index, name in unused.items() if name in spellings), None)
+        if index is None:
+            break
+        parts.append(index)
+        del unused[index]
+    return parts if len(parts) >= 3 else []
