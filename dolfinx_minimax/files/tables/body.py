@@ -4,13 +4,16 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.files.tables.cells import Column, is_data
-from dolfinx_minimax.files.tables.layout import COMMENT, SPACES, Layout, Row, split_words
+from dolfinx_minimax.files.tables.layout import COMMENT, SPACES, Layout, split_words
+
+_EMPTY = ' \t\xa0,;|"'
+_SUMMARY = re.compile(r'"?(grand total|totals?|sum|summe|average|mean)\b:?"?[,;|\t]', re.IGNORECASE)
 
 
 def read_columns(
@@ -20,9 +23,10 @@ def read_columns(
     width = len(layout.names)
     cells: dict[int, list[str]] = {index: [] for index in wanted}
     numbers = array("q")
-    for number, row in _rows(_data_lines(lines, layout, station_first), layout):
+    for number, line in _data_lines(lines, layout, station_first):
+        row = _split(number, line, layout)
         if len(row) != width:
-            if len(row) == 1 and not is_data(row[0]):
+            if len(row) == 1 and not any(map(is_data, re.split(r"[,;|\t]", row[0]))):
                 continue  # A remark, such as "End of data".
             row = _fitted(number, row, layout)
         numbers.append(number)
@@ -43,40 +47,45 @@ def _data_lines(
     # "#1" names a station, unless the rows of stations "1", "2", ... show it to be commented out.
     hashed_names = station_first and not any(row and is_data(row[0]) for row in layout.sample)
     hashed_name = re.compile(rf'"?#\d+"?{re.escape(layout.separator)}')
-    for number, line in enumerate(islice(lines, layout.body, None), layout.body + 1):
-        if line in headings or not line.strip(' \t\xa0,;|"'):
+    for number, line in enumerate(islice(lines, layout.body, _end(lines)), layout.body + 1):
+        if line in headings or not line.strip(_EMPTY):
             continue
         if not COMMENT.match(line) or (hashed_names and hashed_name.match(line)):
             yield number, line
 
 
-def _rows(lines: Iterator[tuple[int, str]], layout: Layout) -> Iterator[Row]:
-    separator, width = layout.separator, len(layout.names)
-    for number, line in lines:
-        if separator == SPACES:
-            yield number, split_words(line, width)
-        elif '"' not in line:
-            yield number, line.split(separator)
-        else:
-            yield number, _quoted_row(number, line, lines, separator)
+def _end(lines: Sequence[str]) -> int:
+    """Return where the data end: before a spreadsheet's closing rows of totals and means."""
+    end = len(lines)
+    for index in reversed(range(len(lines))):
+        if label := _SUMMARY.match(lines[index]):
+            if any(line.startswith(label[0]) for line in islice(lines, index)):
+                break  # A station of that name.
+            end = index
+        elif lines[index].strip(_EMPTY):
+            break
+    return end
 
 
-def _quoted_row(
-    number: int, line: str, following: Iterator[tuple[int, str]], separator: str
-) -> list[str]:
-    # A quoted cell may run over several lines. Being strict then keeps a stray quote from
-    # swallowing rows.
-    unclosed = line.count('"') % 2 == 1
-    source = chain([line], (f" {text}" for _, text in following)) if unclosed else [line]
+def _split(number: int, line: str, layout: Layout) -> list[str]:
+    if layout.separator == SPACES:
+        return split_words(line, len(layout.names))
+    if '"' not in line:
+        return line.split(layout.separator)
+    unpaired = line.count('"') % 2 == 1
     try:
-        return next(csv.reader(source, delimiter=separator, skipinitialspace=True, strict=unclosed))
+        return next(
+            csv.reader([line], delimiter=layout.separator, skipinitialspace=True, strict=unpaired)
+        )
     except csv.Error:
-        raise InputError(f'line {number}: a cell opens with " but is not closed by one') from None
+        raise InputError(f'line {number}: a cell opens with " but does not end with one') from None
 
 
 def _fitted(number: int, row: list[str], layout: Layout) -> list[str]:
     """Drop or add empty cells at the end of a row, as spreadsheets and loggers add or drop them."""
     width = len(layout.names)
+    if len(row) == 1 and re.search(r"[;|\t]|,.*,", row[0]):
+        raise InputError(f"line {number}: separate its cells as line {layout.header + 1} does")
     surplus = "".join(row[width:]).strip()
     if (surplus and not surplus.startswith("#")) or layout.separator == SPACES:
         mend = {

@@ -17,7 +17,9 @@ MISSING_WORDS = frozenset(
     | {"***", "bkw", "dis", "dry", "eqp", "fld", "ice", "mnt", "rat", "ssn"}
 )
 _NUMBER_OR_DATE = re.compile(
-    r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?$|\d+[-/.]\w+[-/.]\d|\d+:\d\d|.*\d:\d\d:\d\d", re.IGNORECASE
+    r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?$|\d+[-/.]\w+[-/.]\d|\d+:\d\d|.*\d:\d\d:\d\d"
+    r"|(\d\d? [a-z]{3,9}\.?|[a-z]{3,9}\.? \d\d?),? \d{4}\b",
+    re.IGNORECASE,
 )
 
 

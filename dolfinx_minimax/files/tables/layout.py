@@ -10,11 +10,15 @@ from dolfinx_minimax.files.tables.cells import MISSING_WORDS, is_data
 from dolfinx_minimax.files.tables.names import ROLES, bare, date_parts, matching
 
 SPACES = " "
-COMMENT = re.compile(r'\s*"?(#(?!N/A)|//|%|!)')
+# A cell that is only "#" heads a column of row numbers.
+COMMENT = re.compile(r'\s*"?(#(?!N/A|"?[,;\t]"?\w)|//|%|!)')
 
 _SEPARATORS = ("\t", ";", ",", "|", SPACES)
 _SEARCHED_ROWS = 200
 _MOST_UNIT_ROWS = 3
+_MOST_LINES_IN_CELL = 20
+_OPEN_CELL = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
+_CLOSED_CELL = re.compile(r'([^"]|"")*" *($|[,;|\t])')
 _TIME_UNIT = re.compile(r"[(\[].*[)\]]|s|sec|seconds|min|minutes|h|hours|d|days|UTC|.* since .*")
 _RDB_FORMAT = re.compile(r"\d*[sdn]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
@@ -49,6 +53,20 @@ class Layout:
         """Return the first cell of a column that holds something."""
         cells = (row[column] for row in self.sample if column < len(row))
         return next((cell for cell in cells if cell.lower() not in MISSING_WORDS), "")
+
+
+def split_lines(text: str) -> list[str]:
+    """Split a text into lines, moving the rest of a wrapped cell up so that numbers are kept."""
+    lines = text.split("\n")
+    for index, line in enumerate(lines):
+        if line.count('"') % 2 and _OPEN_CELL.search(line) and not COMMENT.match(line):
+            for end in range(index + 1, min(index + _MOST_LINES_IN_CELL, len(lines))):
+                joined = " ".join(lines[index : end + 1])
+                if joined.count('"') % 2 == 0:
+                    if _CLOSED_CELL.match(lines[end]):
+                        lines[index : end + 1] = [joined] + [""] * (end - index)
+                    break
+    return lines
 
 
 def find_layout(lines: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Layout:
@@ -106,12 +124,9 @@ def _layouts(
     rows = [(index, _split(lines[index], separator)) for index in head]
     uncommented = [row for row in rows if not COMMENT.match(lines[row[0]])]
     for header, names in rows:
-        if len(names) > 1 and (mark := COMMENT.match(lines[header])) and names[0] != "#":
-            names = [names[0].removeprefix(mark[1]).strip(), *names[1:]]
-        elif separator == SPACES and COMMENT.match(lines[header]):
-            names = names[1:]
-        if separator == SPACES and names and not names[0]:
-            names = names[1:]
+        if names and (mark := COMMENT.match(lines[header])):
+            first = names[0].lstrip(mark[1] + " ")
+            names = [first, *names[1:]] if first or separator != SPACES else names[1:]
         times = _time_columns(names, columns)
         if len(names) < 2 or (not times and any(map(is_data, names))):
             continue
@@ -120,14 +135,21 @@ def _layouts(
         units = next((cells for _, cells in unit_rows if len(cells) <= len(names)), [])
         if all(map(_RDB_FORMAT.fullmatch, units)) and any(unit[0].isdigit() for unit in units):
             units = []
-        yield Layout(
+        sample = below[len(unit_rows) :]
+        if separator == SPACES and times:
+            sample = [(index, split_words(lines[index], len(names))) for index, _ in sample]
+        layout = Layout(
             separator,
             header,
             body=(unit_rows[-1][0] if unit_rows else header) + 1,
             names=names,
             units=[unit.strip("()[]") for unit in units] + [""] * (len(names) - len(units)),
-            sample=[cells for _, cells in below[len(unit_rows) :]],
+            sample=[cells for _, cells in sample],
         )
+        yield layout
+        is_plain = not COMMENT.match(lines[header]) and not any(map(is_data, names))
+        if is_plain and times and sample and _starts_with_time(layout, times[0]):
+            return  # The data have begun: taking a later header would drop them.
 
 
 def _unit_rows(below: list[Row], times: list[int]) -> list[Row]:
@@ -136,8 +158,9 @@ def _unit_rows(below: list[Row], times: list[int]) -> list[Row]:
         cells = row[1]
         time = cells[times[0]] if times and times[0] < len(cells) else ""
         lost_reading = time.lower() in ("nan", "na", "n/a", "null", "mm")
+        has_data = any(map(is_data, cells)) or re.search(r"\d[,;\t]\d", " ".join(cells))
         # A unit may be a number, as 1 is for a ratio.
-        if lost_reading or (any(map(is_data, cells)) and not _TIME_UNIT.fullmatch(time)):
+        if lost_reading or (has_data and not _TIME_UNIT.fullmatch(time)):
             break
         unit_rows.append(row)
     return unit_rows
@@ -147,6 +170,15 @@ def _time_columns(names: list[str], columns: Mapping[str, Sequence[str]]) -> lis
     named = matching(columns["time"][0], names) if "time" in columns else []
     usual = [index for index, name in enumerate(names) if bare(name) in ROLES["time"]]
     return named or usual or date_parts(names)
+
+
+def _starts_with_time(layout: Layout, time: int) -> bool:
+    row = layout.sample[0]
+    return max(time, 1) < len(row) <= len(layout.names) and is_data(row[time])
+
+
+def _fits(layout: Layout) -> bool:
+    return not layout.sample or len(layout.names) in map(len, layout.sample[:5])
 
 
 def _merit(
@@ -165,11 +197,12 @@ def _merit(
     return (
         splits_data,
         bool(times),
+        layout.separator != SPACES or _fits(layout),  # Any sentence splits at spaces.
         not any(map(is_data, names)),
         not COMMENT.match(lines[layout.header]),
         roles,
         -_SEPARATORS.index(layout.separator),
-        bool(rows) and len(rows[0]) == len(names),
+        _fits(layout),
         len(names),
         layout.header,
     )

@@ -31,7 +31,10 @@ DATE_PARTS = (
     ("second", "ss", "sec"),
 )
 
-_REMARK = re.compile(r"[(\[{,].*|\s/.*|[\s_](utc|gmt)(?![a-z]).*", re.DOTALL)
+_REMARK = re.compile(r"[(\[{,].*|\s/.*|(?<=.)(utc|gmt)(?![a-z]).*", re.DOTALL)
+_UNIT_SUFFIX = re.compile(
+    r"[ /](s|seconds|min|minutes|h|hours|d|days|local|[ck]?m|deg|pp[mbt]|[mμun]?g[ /]?(l|m3)) ?$"
+)
 
 
 def fold(name: str) -> str:
@@ -41,7 +44,7 @@ def fold(name: str) -> str:
 
 def bare(name: str) -> str:
     """Return a name without its units and punctuation: ``Date/Time (UTC)`` gives ``datetime``."""
-    return re.sub(r"[\W_]", "", _REMARK.sub("", fold(name)))
+    return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", _REMARK.sub("", fold(name))))
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[int]:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from dolfinx_minimax.files.tables.cells import MISSING_WORDS, Column
 
 _PLAIN = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
-_TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009", "--   ")
+_AMBIGUOUS = re.compile(r"[-+−–]?[1-9]\d{0,2}([.,])\d{3}")
+_TYPOGRAPHY = str.maketrans("−–．\xa0\u202f\u2009", "--.   ")
 _NINES = [10.0**digits - gap for digits in range(3, 10) for gap in (1, 0.1, 0.01, 0.001)]
 
 
@@ -59,11 +60,13 @@ class NumberStyle:
 
     def _decimal_mark(self, column: Column) -> str:
         """Decide whether 1.234 and 1,234 are fractions or thousands."""
-        cells = (cell.translate(_TYPOGRAPHY) for cell in column.cells)
-        doubtful = {match[1]: row for row, match in _matches(cells)}
+        doubtful: dict[str, int] = {}
+        for row, cell in enumerate(column.cells):
+            if match := _AMBIGUOUS.fullmatch(cell):
+                doubtful.setdefault(match[1], row)
         if not doubtful:
             return "."
-        own = _decimal_marks(column.cells)
+        own = _decimal_marks(islice(filterfalse(_AMBIGUOUS.fullmatch, column.cells), 10_000))
         if len(own) == 1:
             return own.pop()
         shown = own or _decimal_marks(self.sample)
@@ -93,15 +96,6 @@ def to_number(cell: str, decimal: str) -> float | None:
         return None
     number = float(text.replace(",", ".").lower().replace("d", "e"))
     return number if math.isfinite(number) else None
-
-
-def _matches(cells: Iterable[str]) -> Iterable[tuple[int, re.Match[str]]]:
-    """Return the first cell like 1.234 and the first like 1,234, with their rows."""
-    first: dict[str, tuple[int, re.Match[str]]] = {}
-    for row, match in enumerate(map(_AMBIGUOUS.fullmatch, cells)):
-        if match:
-            first.setdefault(match[1], (row, match))
-    return first.values()
 
 
 def _decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -62,6 +62,8 @@ def read_readings(
 
         stations: str | list[str]
         if checked.station is None and "station" in table:
+            garbled = np.array(["\ufffd" in name for name in table["station"].cells], bool)
+            table["station"].refuse(garbled, 'is garbled; set e.g. encoding = "cp1251"')
             stations = list(map(sys.intern, table["station"].cells))
         else:
             stations = checked.station or ("" if at is None else Path(path).stem)

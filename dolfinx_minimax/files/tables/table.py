@@ -1,6 +1,7 @@
 """What readings and series share: values, and the times at which they were taken."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -9,12 +10,13 @@ import numpy as np
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.files.tables.body import read_columns
 from dolfinx_minimax.files.tables.cells import Column, is_data
-from dolfinx_minimax.files.tables.layout import find_layout
+from dolfinx_minimax.files.tables.layout import find_layout, split_lines
 from dolfinx_minimax.files.tables.numbers import NumberStyle
 from dolfinx_minimax.files.tables.options import TableOptions, quoted
 from dolfinx_minimax.files.tables.roles import find_roles
 from dolfinx_minimax.files.tables.text import decode
 from dolfinx_minimax.files.tables.times import check_origin, read_times
+from dolfinx_minimax.files.tables.zones import title_zone
 
 
 class Table:
@@ -28,9 +30,10 @@ class Table:
 
     def __init__(self, path: str | Path, options: TableOptions, origin: datetime | None) -> None:
         check_origin(origin)
-        self._options, self._origin = options, origin
-        lines = decode(path, options.encoding).split("\n")
+        lines = split_lines(decode(path, options.encoding))
         self.layout = find_layout(lines, options.columns)
+        zone = options.timezone or title_zone(lines[: self.layout.header])
+        self._options, self._origin = replace(options, timezone=zone), origin
         self._roles = find_roles(self.layout, options.columns, dated=origin is not None)
         self._columns = read_columns(
             lines,
@@ -43,9 +46,9 @@ class Table:
         sample = [cell for row in self.layout.sample for cell in row]
         self._style = NumberStyle(self.layout.separator, sample, options.decimal)
 
-        # NDBC's archives, known by their header, fill gaps with 99.0 and 999.0.
-        ndbc = self.layout.names[:4] in (["YY", "MM", "DD", "hh"], ["YYYY", "MM", "DD", "hh"])
-        missing = [*options.missing, *(("99.0", "999.0") if ndbc else ())]
+        # NDBC's archives, known by their header, fill gaps with nines; its live files write MM.
+        ndbc = " ".join(self.layout.names[:4]).upper().endswith("YY MM DD HH")
+        missing = [*options.missing, *((99, 999) if ndbc and "MM" not in sample else ())]
         self.values = self._style.measurements(self["value"], missing)
         self.present = ~np.isnan(self.values)
         self._timed = self.present.copy()

@@ -17,7 +17,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850")
-_COMMON_LETTERS = "àáâãäåæçèéêëíîïñóôõöøùúûüßÄÅÉÖØÜ°µ²³–—‘’“”\xa0"
+_LIKELY_CHARACTER = re.compile("[àáâãäåæçèéêëíîïñóôõöøùúûüß°µ²³–—‘’“”\xa0]|(?<![a-z])[ÄÅÉÖØÜ]")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -27,13 +27,16 @@ def decode(path: str | Path, encoding: str | None = None) -> str:
     Args:
         path: The file, which may be compressed with gzip.
         encoding: The encoding, if no byte-order mark gives it. By default UTF-8 and UTF-16 are
-            recognised, and anything else is the likeliest Western code page.
+            recognised, and so are the Western code pages. Characters that fit none of them
+            become U+FFFD, so that only text that matters has to be refused.
     """
     data = _read_bytes(path)
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    encoding = next(marked, encoding) or _likeliest_encoding(data)
+    encoding = next(marked, encoding)
     try:
-        text = data.decode(encoding)
+        text = data.decode(
+            encoding or _likeliest_encoding(data), "strict" if encoding else "replace"
+        )
     except LookupError:
         raise InputError(f'{path}: unknown encoding {encoding!r}; use e.g. "cp1251"') from None
     except UnicodeDecodeError as error:
@@ -42,7 +45,8 @@ def decode(path: str | Path, encoding: str | None = None) -> str:
     # Loggers pad their files with NULs, and DOS ended them with Ctrl-Z.
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file; export it as text in UTF-8")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{path}, line {line}: a NUL byte, so not text; export it as UTF-8 text")
     return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "")
 
 
@@ -64,18 +68,12 @@ def _likeliest_encoding(data: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if _is_valid(data, "utf-8"):
-        return "utf-8"
     beyond_ascii = data.translate(None, bytes(range(128)))
+    as_utf8 = data.decode("utf-8", "ignore")
+    decoded = len(as_utf8.encode()) - (len(data) - len(beyond_ascii))
+    # Western languages have no long runs of accented letters.
+    if decoded >= 0.7 * len(beyond_ascii) or re.search(rb"[\x80-\xff]{4}", data):
+        return "utf-8"
     return max(
-        (page for page in _CODE_PAGES if _is_valid(beyond_ascii, page)),
-        key=lambda page: sum(map(beyond_ascii.decode(page).count, _COMMON_LETTERS)),
+        _CODE_PAGES, key=lambda page: len(_LIKELY_CHARACTER.findall(data.decode(page, "replace")))
     )
-
-
-def _is_valid(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeDecodeError:
-        return False
-    return True

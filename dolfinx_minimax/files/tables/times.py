@@ -3,12 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.files.tables.cells import MISSING_WORDS, Column
+from dolfinx_minimax.files.tables.cells import MISSING_WORDS, Column, is_data
 from dolfinx_minimax.files.tables.dates import parse_date, parse_dates
 from dolfinx_minimax.files.tables.names import DATE_NAMES, bare
 from dolfinx_minimax.files.tables.numbers import NumberStyle, to_number
@@ -93,24 +93,28 @@ def _holds_numbers(column: Column, origin: datetime | None) -> bool:
     if _COMPACT_DATE.fullmatch(first):
         named_date = bare(column.name).startswith(DATE_NAMES)
         return not (named_date or (origin is not None and len(first) > 8))
-    return to_number(first, ".") is not None
+    # A mistyped first number should be reported as a number, not as a date.
+    typical = next(filter(is_data, column.cells), first)
+    return to_number(first, ".") is not None or to_number(typical, ".") is not None
 
 
 def _check_seconds(column: Column, times: np.ndarray, origin: datetime) -> None:
     """Refuse numbers that are plainly not seconds since the start of a dated run."""
-    unit = re.search(rf"[(\[,/] ?({_UNIT})\b", column.heading.lower())
+    unit = re.search(rf"[(\[,/_ ]({_UNIT})[)\] ]*$", column.heading.lower())
+    origin_in_spreadsheet = (origin - datetime(1899, 12, 30, tzinfo=UTC)).days
+    near_origin = np.abs(times - origin_in_spreadsheet).max() < 400
     if unit and _SECONDS_IN[unit[1]] != 1:
         likely = f"{unit[1]} since {origin.isoformat()}"
-    elif times[0] > 1e11:
-        likely = "milliseconds since 1970-01-01"
-    elif times[0] > 5e8:
-        likely = "seconds since 1970-01-01"
-    elif bare(column.name).startswith(DATE_NAMES):
-        likely = "days since 1899-12-30"  # As spreadsheets count.
+    elif times.min() > 5e8:
+        likely = f"{'milliseconds' if times.min() > 1e11 else 'seconds'} since 1970-01-01"
+    elif not unit and (near_origin or bare(column.name).startswith(DATE_NAMES)):
+        likely = "days since 1899-12-30"
     else:
         return
     raise column.error(
-        0, f'does not look like seconds since the start; set e.g. date_format = "{likely}"'
+        0,
+        "does not look like seconds since the start; say what it counts, as in "
+        f'date_format = "{likely}"',
     )
 
 

@@ -21,11 +21,13 @@ _HOURS_EAST = {
     **{"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
     **{"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
 }
-_IN_HEADING = re.compile(
-    rf"(?<![a-z])((?:UTC|GMT) ?[-+−] ?\d[\d:]*|[-+]\d\d:\d\d|{'|'.join(_HOURS_EAST)}|LST|LDT|local"
-    r"|(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific)/[\w/-]+)(?![a-z])",
+_ZONE_IN_TEXT = re.compile(
+    r"(?<![a-z])((?:UTC|GMT)[ _]?[-+−]? ?\d[\d:.]*|[-+]\d\d:\d\d"
+    r"|(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)/[\w/-]+"
+    rf"|{'|'.join(_HOURS_EAST)})(?![a-z])",
     re.IGNORECASE,
 )
+_LOCAL = re.compile(r"(?<![a-z])(lst|ldt|ist|local|standard|daylight)(?![a-z])", re.IGNORECASE)
 
 
 def parse_zone(zone: object, home: tzinfo | None = None) -> tzinfo:
@@ -61,12 +63,29 @@ def parse_zone(zone: object, home: tzinfo | None = None) -> tzinfo:
 
 def heading_zone(heading: str, home: tzinfo | None) -> tzinfo:
     """Return the zone that a column's heading gives, else ``home``, else UTC."""
-    match = _IN_HEADING.search(heading)
-    if match and match[1].upper() not in ("LST", "LDT", "LOCAL"):
-        return parse_zone(match[1], home)
-    if match and home is None:
-        raise InputError(f'"{heading}" is in local time; say which, as timezone = "Europe/Dublin"')
+    if zone := _stated_zone(heading, home):
+        return zone
+    if home is None and (_ZONE_IN_TEXT.search(heading) or _LOCAL.search(heading)):
+        raise InputError(
+            f'column "{heading}" does not give one clear time zone; set e.g. timezone = '
+            '"Europe/Dublin"'
+        )
     return home or UTC
+
+
+def title_zone(titles: Sequence[str]) -> tzinfo | None:
+    """Return the zone that a line such as ``Time zone: UTC-05:00`` above the header gives."""
+    lines = (re.match(r"\W*time[ _]?zone(.*)", title, re.IGNORECASE) for title in titles)
+    return next((_stated_zone(line[1], None) for line in lines if line), None)
+
+
+def _stated_zone(text: str, home: tzinfo | None) -> tzinfo | None:
+    """Return the zone in a text, unless it has none, an unknown one, or several as in EST/EDT."""
+    try:
+        zones = {parse_zone(name, home) for name in _ZONE_IN_TEXT.findall(text)}
+    except InputError:
+        return None
+    return zones.pop() if len(zones) == 1 else None
 
 
 def utc_offsets(local: np.ndarray, zone: tzinfo, stations: Sequence[str]) -> np.ndarray:
