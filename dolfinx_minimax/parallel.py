@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pickle
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -10,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
@@ -50,16 +52,35 @@ def total(comm: MPI.Comm, values: np.typing.ArrayLike) -> np.ndarray:
     return result
 
 
-class Route:
-    """A fixed pattern of copies: entry ``i`` here is entry ``indices[i]`` of rank ``ranks[i]``.
+def largest(comm: MPI.Comm, values: np.typing.ArrayLike) -> np.ndarray:
+    """Take the entrywise maximum of an array over the ranks. Collective."""
+    result = np.array(values, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return result
 
-    Only ranks that share entries exchange messages. Every method is collective.
+
+def joined(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Concatenate the ranks' arrays, on every rank. Collective."""
+    return np.concatenate(comm.allgather(values))
+
+
+class Route:
+    """A fixed pattern of copies from a distributed array. Every method is collective.
+
+    Only ranks that share entries exchange messages.
+
+    Args:
+        comm: The ranks that hold the array, each a consecutive range of it.
+        originals: How many entries this rank holds.
+        wanted: The global indices of the entries that this rank copies.
     """
 
-    def __init__(self, comm: MPI.Comm, originals: int, ranks: np.ndarray, indices: np.ndarray):
-        self._originals, self._copies = originals, len(indices)
+    def __init__(self, comm: MPI.Comm, originals: int, wanted: np.ndarray):
+        self._originals, self._copies = originals, len(wanted)
+        starts = np.cumsum([0, *comm.allgather(originals)])
+        ranks = np.searchsorted(starts, wanted, side="right") - 1
+        remote = np.column_stack([ranks, wanted - starts[ranks]]).astype(PETSc.IntType)
         self._forest = PETSc.SF().create(comm)
-        remote = np.column_stack([ranks, indices]).astype(PETSc.IntType)
         self._forest.setGraph(originals, None, remote.ravel())
 
     def fetch(self, originals: np.ndarray) -> np.ndarray:
@@ -84,3 +105,19 @@ class Route:
 @functools.cache
 def _row_type(width: int) -> MPI.Datatype:
     return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """Keep BLAS on one thread, unless the user has chosen a number.
+
+    PETSc, NumPy and SciPy each bring a BLAS whose idle threads would fight the others', and the
+    other ranks, for the cores.
+    """
+    if {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys():
+        return contextlib.nullcontext()
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

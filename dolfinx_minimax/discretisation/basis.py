@@ -1,0 +1,122 @@
+"""The functions in which a patch's Riccati matrix is written."""
+
+import functools
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+from scipy.spatial.distance import cdist
+
+_DEGREE = 2
+_SPACING = 0.8  # between knots, in correlation lengths
+_FEW_NODES = 200  # up to here the nodal basis is cheap enough, and it is exact
+
+
+class Basis(Protocol):
+    """Functions on a patch that sum to one, so that coefficients are close to values."""
+
+    functions: sparse.csr_array
+    """Their values at the patch's nodes, one column each."""
+
+    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return the Galerkin projection of a patch's operator."""
+
+    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:
+        """Return the projection of a patch's mass matrix, safe to invert."""
+
+    def amplitudes(self, limits: np.ndarray) -> np.ndarray:
+        """Return for each function the typical size of these nodal values under it."""
+
+    def correlation(self, length: float) -> np.ndarray:
+        """Return the coefficients' covariance for the field correlation ``exp(−r²/2ℓ²)``."""
+
+    def variances(self, covariance: np.ndarray, rows: sparse.csr_array) -> np.ndarray:
+        """Return the variance at some nodes, given their rows of ``functions``."""
+
+
+def choose_basis(coordinates: np.ndarray, length: float) -> Basis:
+    """Return splines where the mesh is much finer than the correlation length, else the nodes."""
+    intervals = np.ceil(np.ptp(coordinates, axis=0) / (_SPACING * length) * (1 - 1e-5))
+    # Splines that miss the mesh are dropped, so their number is known only once they are made.
+    if len(coordinates) > _FEW_NODES and np.prod(intervals + _DEGREE) < 20 * len(coordinates):
+        splines = SplineBasis(coordinates, intervals.astype(int))
+        if 2 * splines.functions.shape[1] < len(coordinates):
+            return splines
+    return NodalBasis(coordinates)
+
+
+class NodalBasis:
+    """The finite element basis itself."""
+
+    def __init__(self, coordinates: np.ndarray):
+        self._coordinates = coordinates
+        self.functions = sparse.eye_array(len(coordinates), format="csr")
+
+    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+        return matrix
+
+    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+        return mass
+
+    def amplitudes(self, limits: np.ndarray) -> np.ndarray:  # noqa: D102
+        return limits
+
+    def correlation(self, length: float) -> np.ndarray:  # noqa: D102
+        return _gaussian(self._coordinates, length)
+
+    def variances(self, covariance: np.ndarray, rows: sparse.csr_array) -> np.ndarray:  # noqa: D102
+        return rows @ covariance.diagonal()
+
+
+class SplineBasis:
+    """Tensor B-splines on the patch's bounding box, whose number does not grow with the mesh."""
+
+    def __init__(self, coordinates: np.ndarray, intervals: np.ndarray):
+        count = len(coordinates)
+        columns, values = np.zeros((count, 1), dtype=np.int64), np.ones((count, 1))
+        self._knots = []
+        for x, pieces in zip(coordinates.T, intervals, strict=True):
+            knots = np.pad(np.linspace(x.min(), x.max(), pieces + 1), _DEGREE, mode="edge")
+            along = BSpline.design_matrix(x, knots, _DEGREE)
+            columns = columns[:, :, None] * along.shape[1] + along.indices.reshape(count, 1, -1)
+            values = values[:, :, None] * along.data.reshape(count, 1, -1)
+            columns, values = columns.reshape(count, -1), values.reshape(count, -1)
+            self._knots.append(knots)
+        # A spline that only grazes a node would be there or not by rounding.
+        rows, entries = np.nonzero(values > 1e-12)
+        used, columns = np.unique(columns[rows, entries], return_inverse=True)
+        self._indices = np.unravel_index(used, tuple(intervals + _DEGREE))
+        self.functions = sparse.csr_array((values[rows, entries], (rows, columns)))
+        self._transposed = self.functions.T.tocsr()
+
+    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+        return self._transposed @ matrix @ self.functions
+
+    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+        # Splines that barely reach over a coast have next to no mass of their own.
+        projected = self.project(mass)
+        floor = 1e-4 * projected.diagonal().max()
+        return projected + floor * sparse.eye_array(projected.shape[0], format="csr")
+
+    def amplitudes(self, limits: np.ndarray) -> np.ndarray:  # noqa: D102
+        return np.sqrt(self._transposed @ limits**2 / self._transposed.sum(axis=1))
+
+    def correlation(self, length: float) -> np.ndarray:  # noqa: D102
+        factors = []
+        for knots, index in zip(self._knots, self._indices, strict=True):
+            # The Gaussian is a product over the axes; interpolate each at the Greville points.
+            points = np.lib.stride_tricks.sliding_window_view(knots[1:-1], _DEGREE).mean(axis=1)
+            inverse = np.linalg.inv(BSpline.design_matrix(points, knots, _DEGREE).toarray())
+            along = inverse @ _gaussian(points[:, None], length) @ inverse.T
+            factors.append(along[np.ix_(index, index)])
+        return functools.reduce(np.multiply, factors)
+
+    def variances(self, covariance: np.ndarray, rows: sparse.csr_array) -> np.ndarray:  # noqa: D102
+        return (rows * (rows @ covariance.T)).sum(axis=1)
+
+
+def _gaussian(points: np.ndarray, length: float) -> np.ndarray:
+    exponents = cdist(points / length, points / length, "sqeuclidean") / 2
+    # Far tails would only become subnormal numbers, which slow the processor down.
+    return np.where(exponents < 60, np.exp(-np.minimum(exponents, 60)), 0.0)

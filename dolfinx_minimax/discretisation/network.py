@@ -1,0 +1,126 @@
+"""What a set of sensors sees of the state: the observation operator ``H``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_minimax.discretisation.layout import Layout, Subdomain
+from dolfinx_minimax.discretisation.points import owned_columns
+from dolfinx_minimax.parallel import total
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The part of a network that falls on one patch.
+
+    Attributes:
+        rows: Which of the network's rows these are.
+        matrix: Their weights on the patch's nodes.
+        beyond: The absolute weight of each that lies outside the patch.
+    """
+
+    rows: np.ndarray
+    matrix: sparse.csr_array
+    beyond: np.ndarray
+
+
+@dataclass(eq=False)
+class Network:
+    """Rows of ``H``. Every rank knows every row, but only its own columns.
+
+    Attributes:
+        layout: The subdomains of this rank.
+        owned: The weights on this rank's nodal arrays.
+        local: The weights on the layout's nodes.
+        homes: Whether each row's sensor stands in each subdomain.
+        sizes: Each row's absolute sum.
+        sources: Which set of readings each row comes from.
+        nodes: For a reading of a region, the global number of its node; otherwise −1.
+        smeared: Whether each row has a kernel.
+    """
+
+    layout: Layout
+    owned: sparse.csr_array
+    local: sparse.csr_array
+    homes: sparse.csr_array
+    sizes: np.ndarray
+    sources: np.ndarray
+    nodes: np.ndarray
+    smeared: np.ndarray
+
+    def __post_init__(self) -> None:
+        self._views: dict[tuple[Subdomain, bool], View] = {}
+
+    @classmethod
+    def from_rows(
+        cls,
+        layout: Layout,
+        rows: sparse.csr_array,
+        homes: tuple[np.ndarray, np.ndarray],
+        *,
+        source: int = 0,
+        nodes: np.ndarray | int = -1,
+        smeared: bool = False,
+    ) -> "Network":
+        """Make one from rows over the global nodes, and (row, subdomain) pairs."""
+        count, entries = rows.shape[0], rows.tocoo()
+        here = np.isin(entries.col, layout.node_numbers) & (entries.data != 0)
+        columns = np.searchsorted(layout.node_numbers, entries.col[here])
+        local = entries.data[here], (entries.row[here], columns)
+        at_home = np.ones(len(homes[0]), dtype=bool), homes
+        return cls(
+            layout,
+            owned=owned_columns(layout.nodes, rows),
+            local=sparse.csr_array(local, shape=(count, len(layout.node_numbers))),
+            homes=sparse.csr_array(at_home, shape=(count, layout.decomposition.count)),
+            sizes=abs(rows).sum(axis=1),
+            sources=np.full(count, source),
+            nodes=np.broadcast_to(nodes, count),
+            smeared=np.full(count, smeared),
+        )
+
+    @classmethod
+    def stack(cls, layout: Layout, parts: Sequence[tuple["Network", np.ndarray]]) -> "Network":
+        """Put the chosen rows of several networks below each other."""
+        if not parts:
+            none = np.empty(0, dtype=int)
+            return cls.from_rows(layout, sparse.csr_array((0, layout.nodes.count)), (none, none))
+
+        def chosen(name: str) -> list:
+            return [getattr(network, name)[rows] for network, rows in parts]
+
+        matrices = [sparse.vstack(chosen(n), format="csr") for n in ("owned", "local", "homes")]
+        arrays = [np.concatenate(chosen(n)) for n in ("sizes", "sources", "nodes", "smeared")]
+        return cls(layout, *matrices, *arrays)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def read(self, state: np.ndarray) -> np.ndarray:
+        """Return ``H u`` on every rank. Collective."""
+        return total(self.layout.comm, self.owned @ self.layout.to_nodal(state))
+
+    def read_transposed(self, weights: np.ndarray) -> np.ndarray:
+        """Return ``Hᵀ w``, for the same ``w`` on every rank. Collective."""
+        return self.layout.split_up(self.owned.T @ weights)
+
+    def view(self, subdomain: Subdomain, *, at_home: bool = False) -> View:
+        """Return the rows that touch a patch, or only those whose sensors stand in it."""
+        if (subdomain, at_home) not in self._views:
+            matrix = self._by_node[:, subdomain.nodes]
+            rows = np.unique((self._by_home[:, [subdomain.label]] if at_home else matrix).indices)
+            matrix = matrix[rows].tocsr()
+            beyond = np.maximum(self.sizes[rows] - abs(matrix).sum(axis=1), 0)
+            self._views[subdomain, at_home] = View(rows, matrix, beyond)
+        return self._views[subdomain, at_home]
+
+    @cached_property
+    def _by_node(self) -> sparse.csc_array:
+        return self.local.tocsc()
+
+    @cached_property
+    def _by_home(self) -> sparse.csc_array:
+        return self.homes.tocsc()

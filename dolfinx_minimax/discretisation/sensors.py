@@ -1,0 +1,207 @@
+"""Places readings in the mesh and hands them out step by step."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.discretisation.network import Network
+from dolfinx_minimax.discretisation.points import Locator, kernel_rows
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.parallel import collectively, joined
+from dolfinx_minimax.problem.clock import Interval
+from dolfinx_minimax.problem.readings import Readings, RegionReadings
+from dolfinx_minimax.problem.transport import Transport
+
+AnyReadings = Readings | RegionReadings | Sequence[Readings | RegionReadings] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The readings of one step, the same on every rank.
+
+    Attributes:
+        network: What each one sees.
+        indices: The number of each in its set of readings.
+        values: What was read.
+        noise: The largest root-mean-square error of each.
+        phases: When each was taken, from 0 at the start of the step to 1 at its end.
+    """
+
+    network: Network
+    indices: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+    phases: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+class _Selection(NamedTuple):
+    sites: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    noise: np.ndarray
+    phases: np.ndarray
+
+
+class Sensors:
+    """Sets of readings, located once. Collective, as are its methods.
+
+    Attributes:
+        given: The sets, in the user's order.
+        everywhere: A row for every place that is ever read.
+    """
+
+    def __init__(
+        self, readings: AnyReadings, transport: Transport, layout: Layout, locator: Locator
+    ):
+        self.given = as_sets(readings)
+        self._layout = layout
+        self.sources = [
+            PointSource(given, number, layout, locator)
+            if isinstance(given, Readings)
+            else RegionSource(given, number, layout, transport)
+            for number, given in enumerate(self.given)
+        ]
+        self._sites = [np.arange(len(source.network)) for source in self.sources]
+        self.everywhere = self._network = self._stack(self._sites)
+
+    def batch(self, interval: Interval, region_phase: float) -> Batch:
+        """Return the readings of a step. Regions are read at ``region_phase`` of it."""
+        selections = [source.select(interval, region_phase) for source in self.sources]
+        sites = [selection.sites for selection in selections]
+        if not all(map(np.array_equal, sites, self._sites)):
+            self._sites, self._network = sites, self._stack(sites)
+        indices, values, noise, phases = (
+            np.concatenate([np.empty(0, dtype=int), *(s[column] for s in selections)])
+            for column in range(1, 5)
+        )
+        return Batch(self._network, indices, values, noise, phases)
+
+    def _stack(self, sites: list[np.ndarray]) -> Network:
+        networks = [source.network for source in self.sources]
+        return Network.stack(self._layout, list(zip(networks, sites, strict=True)))
+
+
+def as_sets(readings: AnyReadings) -> tuple[Readings | RegionReadings, ...]:
+    """Return one set of readings, several or none as a tuple."""
+    sets = readings if isinstance(readings, Sequence) else () if readings is None else (readings,)
+    for given in sets:
+        if not isinstance(given, Readings | RegionReadings):
+            raise InputError(f"expected Readings or RegionReadings, not {type(given).__name__}")
+    return tuple(sets)
+
+
+class PointSource:
+    """Readings at points.
+
+    Attributes:
+        network: A row for each distinct position inside the mesh.
+        outside: Whether each reading was taken outside the mesh.
+    """
+
+    def __init__(self, readings: Readings, number: int, layout: Layout, locator: Locator):
+        self._readings = readings
+        cells = layout.nodes.cells
+        present = np.flatnonzero(~np.isnan(readings.values))
+        positions = readings.positions(cells.dimension)
+        places, place_of_reading = np.unique(positions[present], axis=0, return_inverse=True)
+        located = locator.locate(places)
+        inside = located.labels >= 0
+        rows = located.rows[np.flatnonzero(inside)]
+        if readings.kernel is not None:
+            rows = kernel_rows(layout.nodes, places[inside], readings.kernel)
+        homes = np.arange(rows.shape[0]), located.labels[inside]
+        smeared = readings.kernel is not None
+        self.network = Network.from_rows(layout, rows, homes, source=number, smeared=smeared)
+
+        place_of_reading = place_of_reading.ravel()
+        usable = inside[place_of_reading]
+        self.outside = np.zeros(len(readings), dtype=bool)
+        self.outside[present[~usable]] = True
+        order = np.argsort(readings.times[present[usable]], kind="stable")
+        self._indices = present[usable][order]
+        self._sites = (np.cumsum(inside) - 1)[place_of_reading[usable][order]]
+        self._times = readings.times[self._indices]
+        if self.outside.any() and layout.comm.rank == 0:
+            names = dict.fromkeys(
+                readings.stations[i] or cells.describe(positions[i])
+                for i in np.flatnonzero(self.outside)
+            )
+            listed = ", ".join(map(str, list(names)[:50])) + (", ..." if len(names) > 50 else "")
+            warnings.warn(
+                f"skipping {self.outside.sum()} reading(s) taken outside the mesh, by: {listed}",
+                stacklevel=2,
+            )
+
+    def select(self, interval: Interval, region_phase: float) -> _Selection:
+        """Return the readings of a step."""
+        chosen = interval.select(self._times)
+        indices, readings = self._indices[chosen], self._readings
+        return _Selection(
+            self._sites[chosen],
+            indices,
+            readings.values[indices],
+            readings.noise[indices],
+            interval.phases(self._times[chosen]),
+        )
+
+
+class RegionSource:
+    """Readings at the nodes of a region.
+
+    Attributes:
+        network: A row for each node.
+    """
+
+    def __init__(self, readings: RegionReadings, number: int, layout: Layout, transport: Transport):
+        self._nodes = nodes = layout.nodes
+        cells, comm = nodes.cells, layout.comm
+        self._values = transport.field("the readings of a region", readings.values, gaps=True)
+        self._noise = transport.field("the noise of a region", readings.noise, signed=False)
+        midpoints = np.zeros((3, cells.owned))
+        midpoints[: cells.dimension] = (cells.midpoints + cells.origin).T
+        with collectively(comm):
+            observed = np.broadcast_to(readings.region(midpoints), cells.owned).astype(bool)
+        labels = np.repeat(layout.decomposition.labels[observed], nodes.element.dim)
+        pairs = np.column_stack([nodes.numbers_of_cells[observed].ravel(), labels])
+        pairs = joined(comm, np.unique(pairs, axis=0))
+        numbers, site_of_pair = np.unique(pairs[:, 0], return_inverse=True)
+        if not len(numbers):
+            raise InputError("the observed region holds no cell's midpoint")
+
+        mine = numbers - nodes.first
+        self._mine = mine[(mine >= 0) & (mine < nodes.owned)]
+        count = len(numbers)
+        if readings.kernel is None:
+            identity = np.ones(count), numbers, np.arange(count + 1)
+            rows = sparse.csr_array(identity, shape=(count, nodes.count))
+        else:
+            rows = kernel_rows(nodes, joined(comm, nodes.coordinates[self._mine]), readings.kernel)
+        self.network = Network.from_rows(
+            layout,
+            rows,
+            (site_of_pair, pairs[:, 1]),
+            source=number,
+            nodes=numbers,
+            smeared=readings.kernel is not None,
+        )
+
+    def select(self, interval: Interval, region_phase: float) -> _Selection:
+        """Return the readings of a step. Collective."""
+        columns = []
+        for field in (self._values, self._noise):
+            field.update(interval.at(region_phase))
+            columns.append(field.nodal()[self._mine])
+        values, noise = joined(self._nodes.comm, np.column_stack(columns)).T
+        sites = np.flatnonzero(~np.isnan(values))
+        if (noise[sites] == 0).any():
+            raise InputError("the noise of a region must be above 0")
+        phases = np.full(len(sites), region_phase)
+        return _Selection(sites, sites, values[sites], noise[sites], phases)

@@ -1,0 +1,107 @@
+"""The Riccati matrices of this rank's subdomains."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_minimax.discretisation.basis import Basis
+from dolfinx_minimax.discretisation.layout import Subdomain
+from dolfinx_minimax.discretisation.model import Model
+from dolfinx_minimax.discretisation.patches import Patches
+from dolfinx_minimax.errors import ConvergenceError, InputError
+from dolfinx_minimax.estimation.dense import Dense
+from dolfinx_minimax.estimation.weights import LocalWeights, Weights
+from dolfinx_minimax.parallel import collectively
+
+# Dense n × n arrays that a patch keeps, and that the one being stepped needs besides.
+_KEPT_ARRAYS, _WORKING_ARRAYS = 7, 16
+LARGEST_RICCATI = 10_000  # beyond this, one step takes minutes
+
+
+@dataclass(eq=False)
+class LocalFilter:
+    """One patch's Riccati matrix ``sigma``, in the basis ``basis`` with mass matrix ``mass``."""
+
+    subdomain: Subdomain
+    basis: Basis
+    mass: sparse.csr_array
+    weights: LocalWeights
+    sigma: Dense
+
+    def advance_to(self, sigma: Dense) -> None:
+        """Replace ``sigma``, unless the filter has diverged."""
+        if not np.abs(sigma.array.diagonal()).max() < 1e150:
+            raise ConvergenceError(
+                f"the filter diverged: the Riccati matrix of subdomain {self.subdomain.label} "
+                "grew without limit"
+            )
+        self.sigma = sigma
+
+
+class Bank:
+    """The local filters that are awake. A subdomain sleeps until a sensor or the user needs it."""
+
+    def __init__(self, model: Model, weights: Weights):
+        self._model, self.weights = model, weights
+        self._filters: dict[Subdomain, LocalFilter] = {}
+        self.patches = Patches(model, [])
+
+    def __iter__(self) -> Iterator[LocalFilter]:
+        return iter(self._filters.values())
+
+    def wake(self, subdomains: Sequence[Subdomain]) -> None:
+        """Give these subdomains a Riccati matrix, if they have none yet. Collective."""
+        comm = self._model.layout.comm
+        with collectively(comm):
+            bases = {s: self.weights.basis(s) for s in subdomains if s not in self._filters}
+        sizes = [b.functions.shape[1] for b in (*bases.values(), *(f.basis for f in self))]
+        _check_memory(comm, sizes)
+        with collectively(comm):
+            if bases:
+                self.patches = Patches(self._model, [*self._filters, *bases])
+            for subdomain, basis in bases.items():
+                mass = self.patches.mass(subdomain)
+                weights = self.weights.local(subdomain, basis, mass)
+                self._filters[subdomain] = LocalFilter(
+                    subdomain, basis, basis.project_mass(mass), weights, Dense(weights.prior())
+                )
+
+    def spread(self) -> np.ndarray:
+        """Return the pointwise spread as a state vector."""
+        variances = np.zeros(self._model.layout.size)
+        for local in self:
+            variances[local.subdomain.dofs] = local.weights.variances(local.sigma.array)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def spread_of(self, weights: np.ndarray) -> float:
+        """Return the sum of this rank's subdomains' spreads of ``weights · u``."""
+        spread = 0.0
+        for local in self:
+            subdomain = local.subdomain
+            reduced = local.basis.functions[subdomain.own_nodes].T @ weights[subdomain.dofs]
+            spread += np.sqrt(max(reduced @ local.sigma.array @ reduced, 0))
+        return spread
+
+
+def _check_memory(comm: MPI.Comm, sizes: list[int]) -> None:
+    widest = max(sizes, default=0)
+    needed = 8 * (_KEPT_ARRAYS * sum(n**2 for n in sizes) + _WORKING_ARRAYS * widest**2)
+    machine = MPI.Get_processor_name()
+    ranks = comm.allgather((machine, needed, widest))
+    needed = sum(size for name, size, _ in ranks if name == machine)
+    widest = max(n for _, _, n in ranks)
+    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with collectively(comm):
+        if widest > LARGEST_RICCATI or needed > available:
+            raise InputError(
+                f"the subdomains are too large for dense Riccati matrices: the largest would "
+                f"have {widest} rows (the limit is {LARGEST_RICCATI}) and all would need "
+                f"{needed / 1e9:.1f} GB of memory (there is {available / 1e9:.1f} GB). Use more "
+                "subdomains, a coarser mesh, or, with the default method, a longer correlation "
+                "length"
+            )

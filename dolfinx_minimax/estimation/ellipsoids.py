@@ -1,0 +1,96 @@
+"""The paper's weights: on each subdomain, the ellipsoid around the pointwise limits."""
+
+import math
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dolfinx_minimax.discretisation.basis import Basis, NodalBasis
+from dolfinx_minimax.discretisation.layout import Layout, Subdomain
+from dolfinx_minimax.discretisation.network import Network, View
+from dolfinx_minimax.discretisation.sensors import Batch
+from dolfinx_minimax.problem.clock import Interval
+from dolfinx_minimax.problem.uncertainty import Limits
+
+
+class EllipsoidWeights:
+    """``B = γ M⁻¹ Q½ M Q½ M⁻¹`` and ``W = γ⁻¹ R½ M R½``, with ``γ = (1 + window) |Ωᵢ|``.
+
+    Args:
+        layout: The subdomains.
+        limits: The pointwise limits.
+        window: The length of the time over which one ellipsoid holds.
+        restarts: Whether a new window follows each one.
+    """
+
+    def __init__(self, layout: Layout, limits: Limits, window: float, *, restarts: bool):
+        self.layout, self._limits, self.window, self._restarts = layout, limits, window, restarts
+        self.memory = {"elapsed": 0.0, "windows": 0.0}
+        self.initial = layout.on_nodes(limits.initial)
+
+    def update(self, interval: Interval) -> None:  # noqa: D102
+        self.h = interval.length
+        self.model = self.layout.on_nodes(self._limits.model)
+        memory = self.memory
+        windows = math.floor((memory["elapsed"] + interval.slack) / self.window) * self._restarts
+        self.growth = (1 + self.window) ** (windows - memory["windows"])
+        memory.update(windows=windows, elapsed=memory["elapsed"] + self.h)
+
+    def view(self, network: Network, subdomain: Subdomain) -> View:  # noqa: D102
+        return network.view(subdomain, at_home=True)
+
+    def basis(self, subdomain: Subdomain) -> Basis:  # noqa: D102
+        return NodalBasis(self.layout.node_coordinates[subdomain.nodes])
+
+    def local(self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array) -> "LocalEllipsoid":  # noqa: D102
+        return LocalEllipsoid(self, subdomain, mass)
+
+
+class LocalEllipsoid:
+    """The weights of one subdomain."""
+
+    def __init__(self, shared: EllipsoidWeights, subdomain: Subdomain, mass: sparse.csr_array):
+        self._shared, self._nodes, self._mass = shared, subdomain.nodes, mass
+        self.inverse_mass = linalg.inv(mass.toarray())
+        self._volume = mass.sum()
+        self._gamma = (1 + shared.window) * self._volume
+        self._disturbance: tuple[np.ndarray, np.ndarray] | None = None
+
+    def prior(self) -> np.ndarray:  # noqa: D102
+        return self._ellipsoid(self._shared.initial)
+
+    def restart(self) -> float:  # noqa: D102
+        return self._shared.growth
+
+    def disturbance(self, inflows: np.ndarray) -> np.ndarray:  # noqa: D102
+        limits = self._shared.model
+        if self._disturbance is None or self._disturbance[0] is not limits:
+            self._disturbance = limits, self._ellipsoid(limits)
+        return self._disturbance[1]
+
+    def whitening(self, batch: Batch, view: View) -> np.ndarray:  # noqa: D102
+        return linalg.cholesky(self._shared.h * self.reading_weights(batch, view).toarray())
+
+    def variances(self, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
+        return (self._mass * sigma).sum(axis=1)
+
+    def reading_weights(self, batch: Batch, view: View) -> sparse.csr_array:
+        """Return ``W``. A point sensor stands for as much of the subdomain as one node does."""
+        nodes, sources = batch.network.nodes[view.rows], batch.network.sources[view.rows]
+        numbers = self._shared.layout.node_numbers[self._nodes]
+        measure = sparse.diags_array((nodes < 0) * self._volume / len(numbers), format="csr")
+        for source in np.unique(sources[nodes >= 0]):
+            rows = np.flatnonzero(sources == source)
+            entries = np.ones(len(rows)), (rows, np.searchsorted(numbers, nodes[rows]))
+            pick = sparse.csr_array(entries, shape=view.matrix.shape)
+            measure = measure + pick @ self._mass @ pick.T
+        precision = sparse.diags_array(1 / batch.noise[view.rows], format="csr")
+        return precision @ measure @ precision / self._gamma
+
+    def trace_weights(self, nodes: np.ndarray, noise: float) -> sparse.csr_array:
+        """Return ``W`` for pseudo-observations of these nodes."""
+        return self._mass[nodes][:, nodes] / (self._gamma * noise**2)
+
+    def _ellipsoid(self, limits: np.ndarray) -> np.ndarray:
+        scaled = self.inverse_mass * limits[self._nodes]
+        return self._gamma * scaled @ (self._mass @ scaled.T)

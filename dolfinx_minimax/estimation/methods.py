@@ -1,0 +1,154 @@
+"""The methods: each puts together a discretisation, weights and a stepper."""
+
+import abc
+import math
+from dataclasses import dataclass
+
+from dolfinx_minimax.discretisation.forms import Scheme
+from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.discretisation.model import Model
+from dolfinx_minimax.errors import InputError, check_count, check_number
+from dolfinx_minimax.estimation.bank import Bank
+from dolfinx_minimax.estimation.continuous import ContinuousFilter
+from dolfinx_minimax.estimation.correlated import CorrelatedWeights
+from dolfinx_minimax.estimation.ellipsoids import EllipsoidWeights
+from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
+from dolfinx_minimax.estimation.split import SplitFilter
+from dolfinx_minimax.problem.nodes import Nodes
+from dolfinx_minimax.problem.uncertainty import Limits
+
+Planner = SplitFilter | ContinuousFilter
+
+_NODES_IN_SUBDOMAIN = 256
+_MOST_NODES_IN_SUBDOMAIN = 50_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """What all methods have.
+
+    Args:
+        tolerance: The relative change in a Schwarz sweep at which the iteration stops.
+        max_sweeps: The number of sweeps after which a step fails.
+    """
+
+    tolerance: float = 1e-12
+    max_sweeps: int = 2000
+
+    def __post_init__(self) -> None:
+        if check_number("tolerance", self.tolerance, above=0) >= 1:
+            raise InputError(f"tolerance must be below 1, not {self.tolerance:g}")
+        check_count("max_sweeps", self.max_sweeps)
+
+    def scheme(self) -> Scheme:
+        """Return the discretisation."""
+        return Scheme(interior_penalty=False, stabilisation=0.0)
+
+    def halo_width(self, limits: Limits) -> float:
+        """Return how far a patch reaches beyond its subdomain."""
+        return 0.0
+
+    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
+        """Return how many subdomains to cut when the user has not said."""
+        return min(max(round(nodes.count / _NODES_IN_SUBDOMAIN), 1), nodes.cells.count)
+
+    @abc.abstractmethod
+    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:
+        """Return the Riccati matrices, and what steps them. Collective."""
+
+    def _coupler(self, layout: Layout, *, accelerate: bool = True) -> SchwarzCoupler:
+        return SchwarzCoupler(
+            layout, tolerance=self.tolerance, max_sweeps=self.max_sweeps, accelerate=accelerate
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DefaultMethod(Method):
+    """Correlated errors, the split stepper, and cuts that are right at every Péclet number.
+
+    Args:
+        halo: How far sensors correct across cuts, in correlation lengths.
+        stabilisation: The weight of the penalty that damps waves at the scale of the mesh.
+    """
+
+    halo: float = 2.0
+    stabilisation: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("halo", self.halo, least=0)
+        check_number("stabilisation", self.stabilisation, least=0)
+
+    def scheme(self) -> Scheme:  # noqa: D102
+        return Scheme(interior_penalty=True, stabilisation=self.stabilisation)
+
+    def halo_width(self, limits: Limits) -> float:  # noqa: D102
+        return self.halo * limits.length
+
+    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:  # noqa: D102
+        # Subdomains much narrower than their halos would only repeat each other's work.
+        wide_enough = nodes.cells.volume / (4 * limits.length) ** nodes.cells.dimension
+        count = min(super().subdomain_count(nodes, limits), math.floor(wide_enough + 1e-5))
+        return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
+
+    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
+        bank = Bank(model, CorrelatedWeights(model, limits))
+        return bank, SplitFilter(bank, self._coupler(model.layout))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperMethod(Method):
+    """The localised filter as Ragnoli, Zayats, O'Donncha and Zhuk published it.
+
+    Args:
+        window: The time between reinitialisations; one step by default.
+        pseudo_observations: Whether subdomains without sensors observe their inflow nodes.
+    """
+
+    window: float | None = None
+    pseudo_observations: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window is not None:
+            check_number("window", self.window, above=0)
+
+    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
+        bank = Bank(model, EllipsoidWeights(model.layout, limits, self.window or dt, restarts=True))
+        coupler = self._coupler(model.layout, accelerate=False)
+        return bank, ContinuousFilter(bank, coupler, pseudo_observations=self.pseudo_observations)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GlobalMethod(Method):
+    """The paper's yardstick: one ellipsoid for the whole mesh and run, with the split stepper.
+
+    Args:
+        horizon: The length of the run, ``T``.
+    """
+
+    horizon: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("horizon", self.horizon, above=0)
+
+    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:  # noqa: D102
+        return 1
+
+    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
+        if (count := model.layout.decomposition.count) > 1:
+            raise InputError(f"the global filter has one subdomain, not {count}")
+        bank = Bank(model, EllipsoidWeights(model.layout, limits, self.horizon, restarts=False))
+        return bank, SplitFilter(bank, self._coupler(model.layout))
+
+
+def as_method(method: Method | str) -> Method:
+    """Return a method given as an object or by name."""
+    if isinstance(method, Method):
+        return method
+    if method not in ("default", "paper"):
+        raise InputError(
+            f'method must be "default", "paper" or an object such as GlobalMethod, not {method!r}'
+        )
+    return PaperMethod() if method == "paper" else DefaultMethod()

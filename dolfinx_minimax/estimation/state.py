@@ -1,0 +1,50 @@
+"""What the filter reports at one time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """The readings of one step against the forecast, the same on every rank.
+
+    Attributes:
+        sources: For each reading, the place of its set among those given.
+        indices: Its place in that set.
+        values: What was read.
+        forecasts: What the filter expected before it used the reading.
+    """
+
+    sources: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    forecasts: np.ndarray
+
+    @classmethod
+    def none(cls) -> "Innovations":
+        """Return those of a step without readings."""
+        return cls(np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0), np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The filter's answer at time ``t``. Later steps leave it unchanged.
+
+    Attributes:
+        t: The time.
+        step: The number of steps taken.
+        estimate: The concentration.
+        spread: The Riccati equation's pointwise measure of the error, or None if it is switched
+            off. It is an indicator, not a bound.
+        readings_used: The number of readings assimilated so far.
+        innovations: The readings of the last step.
+    """
+
+    t: float
+    step: int
+    estimate: fem.Function
+    spread: fem.Function | None
+    readings_used: int
+    innovations: Innovations

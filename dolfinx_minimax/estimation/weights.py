@@ -1,0 +1,51 @@
+"""What a method makes of the user's limits: the matrices of the Riccati equation."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_minimax.discretisation.basis import Basis
+from dolfinx_minimax.discretisation.layout import Subdomain
+from dolfinx_minimax.discretisation.network import Network, View
+from dolfinx_minimax.discretisation.sensors import Batch
+from dolfinx_minimax.estimation.riccati import Matrix
+from dolfinx_minimax.problem.clock import Interval
+
+
+class LocalWeights(Protocol):
+    """The weights of one patch, in its basis."""
+
+    def prior(self) -> np.ndarray:
+        """Return ``Σ`` for a patch that has had no readings."""
+
+    def restart(self) -> float:
+        """Return the factor by which ``Σ`` grows before this step."""
+
+    def disturbance(self, inflows: np.ndarray) -> np.ndarray:
+        """Return ``B``, given the patch's inflows."""
+
+    def whitening(self, batch: Batch, view: View) -> Matrix:
+        """Return a matrix ``F`` for which ``FᵀF`` is the inverse of the noise's covariance."""
+
+    def variances(self, sigma: np.ndarray) -> np.ndarray:
+        """Return the square of the spread at the subdomain's own nodes."""
+
+
+class Weights(Protocol):
+    """The weights of all patches."""
+
+    memory: dict[str, float]
+    """All that they carry from step to step."""
+
+    def update(self, interval: Interval) -> None:
+        """Move on to this step. Collective."""
+
+    def view(self, network: Network, subdomain: Subdomain) -> View:
+        """Return the readings that a patch uses."""
+
+    def basis(self, subdomain: Subdomain) -> Basis:
+        """Return the functions in which a patch's ``Σ`` is written."""
+
+    def local(self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array) -> LocalWeights:
+        """Return the weights of a patch with this mass matrix."""

@@ -1,0 +1,154 @@
+"""Quantities that vary in space and time, in any of the forms that users give them."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.parallel import collectively, largest, total
+from dolfinx_minimax.problem.nodes import Nodes
+
+
+class Field:
+    """A number, Constant, Function, UFL expression or callable, sampled at nodes. Collective.
+
+    Args:
+        name: What messages call it, unless the source has a ``label`` of its own.
+        source: What the user gave. A callable with ``steady = True`` is evaluated only once.
+        nodes: Where to sample it.
+        clock: A Constant that is set to the time before each evaluation.
+        vector: Whether it has a component for each axis.
+        signed: Whether it may be negative.
+        gaps: Whether it may be NaN.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        source: Any,
+        nodes: Nodes,
+        clock: fem.Constant | None = None,
+        *,
+        vector: bool = False,
+        signed: bool = True,
+        gaps: bool = False,
+    ):
+        self.name = getattr(source, "label", name) if not _is_ufl(source) else name
+        self.version = 0
+        self._nodes, self._clock, self._signed, self._gaps = nodes, clock, signed, gaps
+        self._shape = (nodes.cells.dimension,) if vector else ()
+        self._values = np.empty(0)
+        self._mean_square: float | None = None
+        if isinstance(source, list | tuple) and any(map(_is_ufl, source)):
+            source = ufl.as_vector(source)
+        self._cellwise = _is_ufl(source) and not isinstance(source, fem.Constant)
+        if self._cellwise:
+            self._evaluate, self.steady = self._compile(source), False
+        else:
+            function, self.steady = _as_function(source)
+            self._evaluate = lambda t: self._arrange(function(nodes.coordinates.T, t))
+
+    def update(self, t: float) -> None:
+        """Sample at time ``t``; ``version`` grows if any value changed. Collective."""
+        if self.steady and self.version:
+            return
+        if self._clock is not None:
+            self._clock.value = t
+        with collectively(self._nodes.comm):
+            values = self._evaluate(t)
+            changed = not self.version or not np.array_equal(values, self._values)
+            if changed:
+                self._check(values, t)
+        if largest(self._nodes.comm, changed):
+            self._values, self._mean_square = values, None
+            self.version += 1
+
+    def cellwise(self) -> np.ndarray:
+        """Return the latest values at each cell's nodes."""
+        return self._values if self._cellwise else self._values[self._nodes.of_cells]
+
+    def nodal(self) -> np.ndarray:
+        """Return the latest values at the owned nodes. Collective."""
+        if self._cellwise:
+            return self._nodes.average(self._values)
+        return self._values[: self._nodes.owned]
+
+    def mean_square(self) -> float:
+        """Return the mean over the mesh of the squared magnitude. Collective."""
+        if self._mean_square is None:
+            cells, squares = self._nodes.cells, self.cellwise() ** 2
+            means = (squares.sum(axis=2) if self._shape else squares).mean(axis=1)
+            self._mean_square = float(total(self._nodes.comm, cells.volumes @ means)) / cells.volume
+        return self._mean_square
+
+    def _compile(self, source: Any) -> Callable[[float], np.ndarray]:
+        nodes = self._nodes
+        mesh = nodes.space.mesh
+        if self._shape == (1,) and source.ufl_shape == ():
+            source = ufl.as_vector([source])
+        if source.ufl_shape != self._shape:
+            raise InputError(f"{self.name} has shape {source.ufl_shape}, not {self._shape}")
+        if any(d.ufl_cargo() is not mesh._cpp_object for d in ufl.domain.extract_domains(source)):
+            raise InputError(f"{self.name} lives on another mesh; interpolate it onto this one")
+        expression = fem.Expression(source, nodes.element.points, nodes.comm, dtype=np.float64)
+        cells = np.arange(nodes.cells.owned, dtype=np.int32)
+        return lambda t: expression.eval(mesh, cells).reshape(nodes.of_cells.shape + self._shape)
+
+    def _arrange(self, result: Any) -> np.ndarray:
+        """Bring whatever a callable returned to one row for each node."""
+        count = len(self._nodes.coordinates)
+        parts = [result]
+        if self._shape:
+            if isinstance(result, list | tuple) or np.ndim(result) > (self._shape == (1,)):
+                parts = list(result)
+            if len(parts) != self._shape[0]:
+                raise InputError(
+                    f"{self.name} has {len(parts)} component(s), but the mesh needs "
+                    f"{self._shape[0]}"
+                )
+        values = np.empty((count, len(parts)))
+        try:
+            for column, part in enumerate(parts):
+                values[:, column] = np.asarray(part).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{self.name} must be a real number, a Constant, a Function, a UFL expression, "
+                "or a callable of (x, t) that returns one value for each column of x"
+            ) from None
+        return values.reshape(count, *self._shape)
+
+    def _check(self, values: np.ndarray, t: float) -> None:
+        unusable = np.isinf(values) if self._gaps else ~np.isfinite(values)
+        for bad, demand in ((unusable, "finite"), (not self._signed and values < 0, "0 or more")):
+            if np.any(bad):
+                where = tuple(np.argwhere(bad)[0])
+                node = self._nodes.of_cells[where[:2]] if self._cellwise else where[0]
+                value = "NaN" if np.isnan(values[where]) else f"{values[where]:g}"
+                position = self._nodes.cells.describe(self._nodes.coordinates[node])
+                raise InputError(
+                    f"{self.name} must be {demand}, but is {value} at {position}, t = {t:g}"
+                )
+
+
+def _is_ufl(source: Any) -> bool:
+    return isinstance(source, ufl.core.expr.Expr)
+
+
+def _as_function(source: Any) -> tuple[Callable[[np.ndarray, float], Any], bool]:
+    """Return the source as a function of (x, t), and whether it is known never to change."""
+    if isinstance(source, fem.Constant):
+        return lambda x, t: source.value.tolist(), False
+    if isinstance(source, list | tuple | np.ndarray) and np.iterable(source):
+        parts = [_as_function(part) for part in source]
+        return lambda x, t: [part(x, t) for part, _ in parts], all(steady for _, steady in parts)
+    if not callable(source):
+        return lambda x, t: source, True
+    try:
+        inspect.signature(source).bind(None, None)
+    except TypeError:  # a function of x alone, as DOLFINx's interpolate takes
+        return lambda x, t: source(x), getattr(source, "steady", False)
+    return source, getattr(source, "steady", False)
