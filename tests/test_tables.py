@@ -146,6 +146,11 @@ def test_a_blank_noise_cell_takes_the_option(write):
     assert_array_equal(readings.noise, [0.5, 0.25])
 
 
+def test_a_first_row_with_only_a_station_is_a_gap(write):
+    readings = read_readings(write("station,time,x,value\nA,,,\nB,1,2,3\n"), noise=1)
+    assert_array_equal(readings.values, [np.nan, 3])
+
+
 def test_a_header_alone_gives_no_readings(write):
     readings = read_readings(write("time,x,y,value\n"))
     assert readings.positions(2).shape == (0, 3)

@@ -35,6 +35,7 @@ def times(tmp_path):
         "2024-03-14 16:30 Europe/Berlin",
         "2024/3/14 11:30 EDT",
         "20240314T153000Z",
+        "20240314T1130-04:00",
         "14.03.2024 15:30",
         "3/14/2024 3:30 pm",
         "14-Mar-24 15:30",
@@ -87,6 +88,7 @@ def test_a_bad_date_shows_how_to_write_one(text):
         ("Time zone: UTC-05:00\ntime,value\n2024-03-01 20:30,1", {}),
         ("datetime\ttz_cd\t1_00010\n20d\t6s\t14n\n2024-03-01 19:30\tCST\t1", {}),
         ('"TOA5","Pier","CR1000"\n"TIMESTAMP","C"\n"TS","ppb"\n"","Avg"\n"2024-03-02 01:30",1', {}),
+        ("Sampled,DO\n2024-03-02 01:30,1", {}),
         ("time (s),value\n91800,1", {}),
     ],
 )

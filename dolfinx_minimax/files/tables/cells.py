@@ -44,7 +44,11 @@ class Column:
 
     def where(self, keep: np.ndarray) -> Self:
         """Return the rows that a mask keeps."""
-        return replace(self, cells=list(compress(self.cells, keep)), lines=self.lines[keep])
+        if keep.all():
+            return self
+        return replace(
+            self, cells=list(compress(self.cells, keep.tolist())), lines=self.lines[keep]
+        )
 
     def error(self, row: int | np.integer, problem: str) -> InputError:
         """Return the error for one cell. ``problem`` goes on from the cell's text."""

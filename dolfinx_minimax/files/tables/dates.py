@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -113,7 +113,7 @@ def _free_form(
     """Return whole local seconds, their fractions and zones. Each day is read only once."""
     first_rows: dict[str, int] = {}
     days, zones, clocks = [], [], np.empty(len(column.cells))
-    day_and_zone = cache(_day_and_zone)
+    day_and_zone, seconds_of_day = cache(_day_and_zone), lru_cache(DAY)(_seconds_of_day)
     for row, cell in enumerate(column.cells):
         clock = _CLOCK.search(cell := _with_colons(cell))
         around = (cell[: clock.start()], cell[clock.end() :]) if clock else (cell, "")
@@ -121,7 +121,7 @@ def _free_form(
         first_rows.setdefault(day, row)
         days.append(day)
         zones.append(zone)
-        clocks[row] = _seconds_of_day(*clock.groups()) if clock else 0.0
+        clocks[row] = seconds_of_day(*clock.groups()) if clock else 0.0
     if "" in first_rows:
         raise column.error(
             first_rows[""],

@@ -131,7 +131,7 @@ def _layouts(
         if len(names) < 2 or (not times and any(map(is_data, names))):
             continue
         below = [row for row in uncommented if row[0] > header]
-        unit_rows = _unit_rows(below, times)
+        unit_rows = _unit_rows(below, names, times)
         units = next((cells for _, cells in unit_rows if len(cells) <= len(names)), [])
         if all(map(_RDB_FORMAT.fullmatch, units)) and any(unit[0].isdigit() for unit in units):
             units = []
@@ -152,12 +152,13 @@ def _layouts(
             return  # The data have begun: taking a later header would drop them.
 
 
-def _unit_rows(below: list[Row], times: list[int]) -> list[Row]:
+def _unit_rows(below: list[Row], names: list[str], times: list[int]) -> list[Row]:
     unit_rows = []
     for row in below[:_MOST_UNIT_ROWS]:
         cells = row[1]
         time = cells[times[0]] if times and times[0] < len(cells) else ""
-        lost_reading = time.lower() in ("nan", "na", "n/a", "null", "mm")
+        only_station = len(cells) == 1 and bare(names[0]) in ROLES["station"]
+        lost_reading = only_station or time.lower() in ("nan", "na", "n/a", "null", "mm")
         has_data = any(map(is_data, cells)) or re.search(r"\d[,;\t]\d", " ".join(cells))
         # A unit may be a number, as 1 is for a ratio.
         if lost_reading or (has_data and not _TIME_UNIT.fullmatch(time)):

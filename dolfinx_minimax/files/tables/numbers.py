@@ -3,9 +3,7 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import filterfalse, islice
 
 import numpy as np
 
@@ -36,14 +34,13 @@ class NumberStyle:
         """Return a column's numbers, with NaN for the usual words for a gap and for ``missing``."""
         gaps = MISSING_WORDS | {word.strip().lower() for word in missing}
         decimal = self.decimal or self._decimal_mark(column)
-        numbers = np.full(len(column.cells), np.nan)
-        for row, cell in enumerate(column.cells):
-            if cell.lower() not in gaps:
-                number = to_number(cell, decimal)
-                if number is None:
-                    raise column.error(row, f"is not a number; correct it{mend}")
-                numbers[row] = number
-        return numbers
+        # Positions and rounded values repeat, so each spelling is read once.
+        numbers: dict[str, float | None] = dict.fromkeys(column.cells)
+        for cell in numbers:
+            numbers[cell] = math.nan if cell.lower() in gaps else to_number(cell, decimal)
+            if numbers[cell] is None:
+                raise column.error(column.cells.index(cell), f"is not a number; correct it{mend}")
+        return np.fromiter(map(numbers.get, column.cells), float, len(column.cells))
 
     def measurements(self, column: Column, missing: Sequence[str | float]) -> np.ndarray:
         """Return a column's numbers, with NaN also for sentinels such as -9999."""
@@ -60,13 +57,13 @@ class NumberStyle:
 
     def _decimal_mark(self, column: Column) -> str:
         """Decide whether 1.234 and 1,234 are fractions or thousands."""
-        doubtful: dict[str, int] = {}
-        for row, cell in enumerate(column.cells):
-            if match := _AMBIGUOUS.fullmatch(cell):
-                doubtful.setdefault(match[1], row)
+        spellings = dict.fromkeys(column.cells)
+        doubtful = {
+            match[1]: match[0] for match in map(_AMBIGUOUS.fullmatch, reversed(spellings)) if match
+        }
         if not doubtful:
             return "."
-        own = _decimal_marks(islice(filterfalse(_AMBIGUOUS.fullmatch, column.cells), 10_000))
+        own = _decimal_marks(spellings)
         if len(own) == 1:
             return own.pop()
         shown = own or _decimal_marks(self.sample)
@@ -77,7 +74,7 @@ class NumberStyle:
                 return mark
             if shown == {"."} and usual == ".":
                 return "."
-        row = min(doubtful.values())
+        row = min(map(column.cells.index, doubtful.values()))
         raise column.error(
             row, 'may hold a decimal mark or a thousands mark; set decimal = "." or decimal = ","'
         )
@@ -86,8 +83,10 @@ class NumberStyle:
 def to_number(cell: str, decimal: str) -> float | None:
     """Return the finite number in a cell, or None. ``decimal`` decides only 1.234 and 1,234."""
     if decimal == "." and "_" not in cell:
-        with suppress(ValueError):
+        try:
             return number if math.isfinite(number := float(cell)) else None
+        except ValueError:
+            pass
     text = cell.partition(" #")[0].translate(_TYPOGRAPHY).strip()
     grouped = _GROUPED.fullmatch(text)
     if grouped and not (grouped[1] == decimal and _AMBIGUOUS.fullmatch(text)):

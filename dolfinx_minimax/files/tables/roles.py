@@ -16,6 +16,7 @@ from dolfinx_minimax.files.tables.names import (
 from dolfinx_minimax.files.tables.options import quoted
 
 _CLOCK = re.compile(r"\d{1,2}:\d\d")
+_DAY = re.compile(r"\d+([-/.])\w+\1\d\d")
 
 
 def find_roles(
@@ -90,7 +91,7 @@ def _time(free: list[str], layout: Layout, dated: bool) -> list[int]:
         return date + clock
     time, parts = _usual("time", ROLES["time"], free, layout), date_parts(free)
     if not time or (parts and bare(free[time[0]]) == "t"):
-        return parts
+        return parts or _only_dates(free, layout)
     if len(parts) == 3 and _CLOCK.match(layout.first_cell(time[0])):
         return parts + time
     if dated and re.fullmatch(r"[\d.,]{1,7}", layout.first_cell(time[0])):
@@ -99,6 +100,13 @@ def _time(free: list[str], layout: Layout, dated: bool) -> list[int]:
         if rival := [index for index in dates or parts if index != time[0]]:
             raise _undecided("time", time + rival, layout)
     return time
+
+
+def _only_dates(free: list[str], layout: Layout) -> list[int]:
+    """Return the one column that holds dates, whatever its name, unless clocks stand apart."""
+    cells = {index: layout.first_cell(index) for index, name in enumerate(free) if name}
+    found = [index for index, cell in cells.items() if _DAY.match(cell) or _CLOCK.match(cell)]
+    return found if len(found) == 1 else []
 
 
 def _clock_beside(date: int, free: list[str], layout: Layout) -> list[int]:
