@@ -1,0 +1,40 @@
+"""What a grid or mesh has to offer for its values to be interpolated."""
+
+import dataclasses
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclasses.dataclass(frozen=True)
+class Stencil:
+    """How the values of a file give those at some points.
+
+    Attributes:
+        weights: A row for each point and a column for each value. On land the row is empty.
+        outside: The points that the file does not reach; their rows are empty too.
+        axes: The directions of the file's own axes at each point, where the layout knows them.
+    """
+
+    weights: sparse.csr_array
+    outside: np.ndarray
+    axes: np.ndarray | None = None
+
+
+class Layout(Protocol):
+    """Where the values of a file lie. Points have shape ``(2, n)``, in mesh coordinates."""
+
+    def stencil(self, points: np.ndarray) -> Stencil:
+        """Return the stencil of each point, which does not depend on the other points."""
+
+    def positions(self, columns: np.ndarray) -> np.ndarray:
+        """Return the points at which these values lie."""
+
+
+def weight_matrix(columns: np.ndarray, weights: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the matrix of ``size`` columns in which each row has the given entries."""
+    rows = np.repeat(np.arange(len(columns)), columns.shape[1])
+    matrix = sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (len(columns), size))
+    matrix.eliminate_zeros()
+    return matrix

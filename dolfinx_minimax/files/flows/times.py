@@ -1,0 +1,146 @@
+"""The time axis of one file."""
+
+import dataclasses
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from dolfinx_minimax.errors import InputError, require
+from dolfinx_minimax.files.netcdf import SECONDS_IN, named_in, text, unpack
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+_REFERENCE = re.compile(
+    r"(\d{1,4})[-/](\d\d?)[-/](\d\d?)(?:[t ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([+-]?)(\d\d?):?(\d\d)?)?\s*(?:utc|!.*)?"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class TimeAxis:
+    """The times in a file.
+
+    Attributes:
+        dimension: None if the file has one time and no dimension for it.
+        seconds: Since :data:`EPOCH` if ``dated``, else on the model's own clock.
+    """
+
+    dimension: str | None
+    seconds: np.ndarray
+    dated: bool
+
+
+def read_time_axis(variable: Any) -> TimeAxis | None:
+    """Read the times of a data variable; None if it has none."""
+    dataset = variable.group()
+    clock = _find_clock(variable)
+    if clock is None:
+        return None
+    dimension = clock.dimensions[0] if _lies_along(clock, variable) else None
+    if (seconds := _fvcom_seconds(dataset, dimension)) is not None:
+        return TimeAxis(dimension, seconds, dated=True)
+
+    unit, _, reference = _units(clock).partition(" since ")
+    if (scale := SECONDS_IN.get(unit.strip())) is None:
+        raise InputError(
+            f"'{clock.name}' has the units '{text(clock, 'units')}'. Set them to something like "
+            "'seconds since 2024-01-01 00:00:00'"
+        )
+    values = unpack(clock).ravel()
+    if not values.size or np.isnan(values).any():
+        raise InputError(f"'{clock.name}' is empty or has missing values. Cut those times out")
+    seconds = _round_off(values, clock.dtype, scale)
+    if not reference.strip("0. "):  # an idealised run
+        return TimeAxis(dimension, seconds, dated=False)
+    return TimeAxis(dimension, _since_epoch(seconds, reference.strip(), clock), dated=True)
+
+
+def _lies_along(coordinate: Any, variable: Any) -> bool:
+    return coordinate.ndim == 1 and coordinate.dimensions[0] in variable.dimensions
+
+
+def _find_clock(variable: Any) -> Any:
+    variables = variable.group().variables
+    along = [v for v in variables.values() if _lies_along(v, variable)]
+    # The coordinate of a dimension outranks others on it, such as the start of a forecast.
+    along.sort(key=lambda candidate: candidate.name not in variable.dimensions)
+    scalars = named_in(variable, "coordinates") + [
+        v for v in variables.values() if v.name == "time"
+    ]
+    for candidate in along + [scalar for scalar in scalars if scalar.size == 1]:
+        standard_name = text(candidate, "standard_name")
+        if standard_name != "forecast_reference_time" and (
+            " since " in text(candidate, "units").lower()
+            or "time" in (standard_name, candidate.name.lower())
+        ):
+            return candidate
+    return None
+
+
+def _units(clock: Any) -> str:
+    units = text(clock, "units").lower()
+    start = text(clock, "base_date").split()
+    if " since " not in units and len(start) == 5:  # SCHISM: year, month, day, hour, hours west
+        year, month, day, hour, west = map(float, start)
+        date = datetime(int(year), int(month), int(day)) + timedelta(hours=hour + west)
+        return f"seconds since {date:%Y-%m-%d %H:%M:%S}"
+    return units
+
+
+def _fvcom_seconds(dataset: Any, dimension: str | None) -> np.ndarray | None:
+    """Read FVCOM's exact times: its ``time`` is in single precision, and can be minutes off."""
+    variables = dataset.variables
+    if "Times" in variables and variables["Times"].dimensions[:1] == (dimension,):
+        stamps = [row if isinstance(row, str) else row.tobytes() for row in variables["Times"][:]]
+        try:
+            dates = np.char.strip(np.array(stamps).astype(str)).astype("datetime64[ms]")
+        except ValueError:
+            return None
+        return None if np.isnat(dates).any() else dates.astype(np.int64) / 1e3
+    if {"Itime", "Itime2"} <= variables.keys() and dimension is not None:
+        reference = text(variables["Itime"], "units").lower().partition("days since ")[2]
+        if reference.strip("0. "):
+            seconds = 86400 * unpack(variables["Itime"]) + unpack(variables["Itime2"]) / 1e3
+            return _since_epoch(seconds, reference, variables["Itime"])
+    return None
+
+
+def _round_off(values: np.ndarray, dtype: np.dtype, scale: float) -> np.ndarray:
+    """Return seconds, on the roundest grid that the stored precision cannot tell them from."""
+    seconds = values * scale
+    if dtype == np.float32:
+        slack = scale * np.abs(np.spacing(values.astype(np.float32)))
+        for step in (3600, 900, 600, 60, 1):
+            rounded = step * np.round(seconds / step)
+            if (np.abs(rounded - seconds) <= slack / 2).all():
+                return rounded
+    return seconds.round(4)
+
+
+def _since_epoch(seconds: np.ndarray, reference: str, clock: Any) -> np.ndarray:
+    cftime = require("cftime", "netcdf")
+    calendar = text(clock, "calendar").lower() or "standard"
+    try:
+        # cftime skips what it cannot parse, such as the zone in "00:00 -8", so it gets no text.
+        if (match := _REFERENCE.fullmatch(reference)) is None:
+            raise ValueError("the reference is not a date with a numeric time zone")
+        if calendar == "360_day":
+            raise ValueError("its days are not real ones")
+        year, month, day, hour, minute = (int(group or 0) for group in match.groups()[:5])
+        zone = timedelta(hours=int(match[8] or 0), minutes=int(match[9] or 0))
+        start = cftime.datetime(year, month, day, hour, minute, calendar=calendar)
+        start += timedelta(seconds=float(match[6] or 0)) + (zone if match[7] == "-" else -zone)
+        dates = [start + timedelta(seconds=offset) for offset in seconds]
+        stamps = [
+            datetime(d.year, d.month, d.day, d.hour, d.minute, d.second, d.microsecond, UTC)
+            for d in dates
+        ]
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"the times in '{clock.name}' ('{text(clock, 'units')}', {calendar} calendar) cannot "
+            f"be dated: {error}. Use units like 'seconds since 2024-01-01 00:00:00 +01:00' and "
+            "the standard calendar"
+        ) from error
+    return np.array([(stamp - EPOCH).total_seconds() for stamp in stamps])
