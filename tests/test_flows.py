@@ -261,6 +261,18 @@ def test_spellings_of_time(values, attributes, flow_of):
     assert (flow.origin, flow.end) == (NEW_YEAR, 3600)
 
 
+@pytest.mark.parametrize(("days_added", "seconds"), [(0, 77), (1, 86400)])
+def test_exact_fvcom_times_are_used_unless_time_was_edited(days_added, seconds, flow_of):
+    julian = {"units": "days since 1858-11-17 00:00:00"}
+    milliseconds = np.array([77_000, 3_677_000])
+    variables = plane(
+        time=("time", np.float32(60310 + days_added + milliseconds / 864e5), julian),
+        Itime=("time", 60310, julian),
+        Itime2=("time", milliseconds, {}),
+    )
+    assert flow_of(variables, origin=NEW_YEAR).start == seconds
+
+
 def test_undated_times_count_from_the_origin(flow_of):
     flow = flow_of(plane(time=("time", [10, 20], {"units": "s"})))
     assert (flow.origin, flow.start, flow.end) == (None, 10, 20)
@@ -517,3 +529,10 @@ def test_absent_and_damaged_files(tmp_path):
     path.write_bytes(path.read_bytes()[:2000])
     with pytest.raises(InputError, match=r"cut\.nc: cannot be read as NetCDF"):
         read_flow(path)
+
+
+def test_a_classic_file_cut_short_is_not_read_as_still_water(shared_data, tmp_path):
+    path = tmp_path / "cut.nc"
+    path.write_bytes((shared_data / "flows" / "wa_coast_current.nc").read_bytes()[:100_000])
+    with pytest.raises(InputError, match="shorter than its header says"):
+        read_flow(path, projection=MERCATOR)

@@ -202,6 +202,24 @@ def test_second_order_cells_are_curved(gmsh, shared_tmp):
     np.testing.assert_allclose(np.linalg.norm(group(file, "facet", "rim"), axis=2), 1)
 
 
+@pytest.mark.parametrize("hexahedra", [False, True])
+def test_second_order_solids_survive_xdmf(hexahedra, gmsh, shared_tmp):
+    gmsh.model.occ.addBox(0, 0, 0, 2, 1, 1)
+    gmsh.model.occ.synchronize()
+    if hexahedra:
+        gmsh.model.mesh.setTransfiniteAutomatic()
+    gmsh.model.addPhysicalGroup(3, [1])
+    gmsh.model.addPhysicalGroup(2, [2], 9)
+    first = read_mesh(save(gmsh, shared_tmp / "a.msh", 3, binary=True, order=2, size=0.5))
+    with dolfinx.io.XDMFFile(COMM, shared_tmp / "a.xdmf", "w") as file:
+        file.write_mesh(first.mesh)
+        file.write_meshtags(first.facet_tags, first.mesh.geometry)
+    second = read_mesh(shared_tmp / "a.xdmf")
+    assert volume(second.mesh) == pytest.approx(2)
+    np.testing.assert_allclose(group(second, "facet", "9")[..., 0], 2)
+    assert len(group(second, "facet", "9")) == len(group(first, "facet", "9")) >= 4
+
+
 def test_quadrangles_without_groups(gmsh, shared_tmp):
     gmsh.model.occ.addRectangle(0, 0, -5, 2, 1)
     gmsh.model.occ.synchronize()

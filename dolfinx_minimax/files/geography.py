@@ -65,9 +65,6 @@ class Projection:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Projection) and self.crs == other.crs
 
-    def __hash__(self) -> int:
-        return hash(self.crs.name)
-
     def __repr__(self) -> str:
         return f"Projection({self.crs.name!r})"
 

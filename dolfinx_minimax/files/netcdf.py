@@ -63,6 +63,7 @@ def open_dataset(path: Path) -> Iterator[Any]:
         with netcdf4.Dataset(path.resolve()) as dataset:
             dataset.set_auto_maskandscale(False)
             dataset.set_auto_chartostring(False)
+            _check_length(dataset, path)
             yield dataset
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -70,6 +71,14 @@ def open_dataset(path: Path) -> Iterator[Any]:
         raise InputError(
             f"{path}: cannot be read as NetCDF ({error}). Check that the file is complete"
         ) from error
+
+
+def _check_length(dataset: Any, path: Path) -> None:
+    """Catch a classic file that was cut short: the library would read its missing part as zeros."""
+    if dataset.data_model.startswith("NETCDF3"):
+        needed = sum(each.size * each.dtype.itemsize for each in dataset.variables.values())
+        if path.stat().st_size < needed:
+            raise InputError("the file is shorter than its header says. Copy or download it again")
 
 
 def text(owner: Any, name: str) -> str:

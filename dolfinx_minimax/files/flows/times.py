@@ -34,14 +34,10 @@ class TimeAxis:
 
 def read_time_axis(variable: Any) -> TimeAxis | None:
     """Read the times of a data variable; None if it has none."""
-    dataset = variable.group()
     clock = _find_clock(variable)
     if clock is None:
         return None
     dimension = clock.dimensions[0] if _lies_along(clock, variable) else None
-    if (seconds := _fvcom_seconds(dataset, dimension)) is not None:
-        return TimeAxis(dimension, seconds, dated=True)
-
     unit, _, reference = _units(clock).partition(" since ")
     if (scale := SECONDS_IN.get(unit.strip())) is None:
         raise InputError(
@@ -54,7 +50,12 @@ def read_time_axis(variable: Any) -> TimeAxis | None:
     seconds = _round_off(values, clock.dtype, scale)
     if not reference.strip("0. "):  # an idealised run
         return TimeAxis(dimension, seconds, dated=False)
-    return TimeAxis(dimension, _since_epoch(seconds, reference.strip(), clock), dated=True)
+    seconds = _since_epoch(seconds, reference.strip(), clock)
+    exact = _fvcom_seconds(variable.group(), dimension)
+    # A file whose time was edited afterwards still carries the old exact times.
+    if exact is not None and np.abs(exact - seconds).max() <= 1 + 3e-7 * scale * abs(values).max():
+        seconds = exact
+    return TimeAxis(dimension, seconds, dated=True)
 
 
 def _lies_along(coordinate: Any, variable: Any) -> bool:
@@ -99,7 +100,7 @@ def _fvcom_seconds(dataset: Any, dimension: str | None) -> np.ndarray | None:
         except ValueError:
             return None
         return None if np.isnat(dates).any() else dates.astype(np.int64) / 1e3
-    if {"Itime", "Itime2"} <= variables.keys() and dimension is not None:
+    if {"Itime", "Itime2"} <= variables.keys() and variables["Itime"].dimensions == (dimension,):
         reference = text(variables["Itime"], "units").lower().partition("days since ")[2]
         if reference.strip("0. "):
             seconds = 86400 * unpack(variables["Itime"]) + unpack(variables["Itime2"]) / 1e3

@@ -112,13 +112,14 @@ def _candidates(
     names: list[tuple[str, ...]],
     other_names: list[tuple[str, ...]],
 ) -> Iterator[list[Any]]:
-    # Delft3D-FM puts the name of the mesh before each of its own.
+    # Delft3D-FM puts the name of the mesh before each of its own, and may add a 1D network.
     by_name = {
         name.lower().removeprefix(text(variable, "mesh").lower() + "_"): variable
         for name, variable in dataset.variables.items()
-        if not re.search(r"\bwind|_wind|sea_ice", _description(variable))
+        if all(text(mesh, "topology_dimension") != "1" for mesh in named_in(variable, "mesh"))
     }
-    known = [[by_name[name] for name in pair] for pair in names if set(pair) <= by_name.keys()]
+    present = ([by_name[name] for name in pair] for pair in names if set(pair) <= by_name.keys())
+    known = [pair for pair in present if not re.search("wind|sea_ice", _description(pair[0]))]
     for name in (name for pair in other_names for name in pair):
         by_name.pop(name, None)
     for first in standard_names:
