@@ -17,6 +17,11 @@ from dolfinx_minimax.problem.uncertainty import Limits
 class CorrelatedWeights:
     """``Σ(0) = q₀ C q₀`` and ``B = 2τ q C q`` plus what flows in, with a Gaussian ``C``.
 
+    Args:
+        model: The discrete model.
+        limits: The pointwise limits.
+        roughness: The share of a patch's variance taken to be too fine for ``C``.
+
     Attributes:
         memory: ``elapsed``, the time since the start; ``renewal``, the highest rate so far at
             which the model renews a patch of one correlation length; and ``background``, the
@@ -24,7 +29,8 @@ class CorrelatedWeights:
         persistence: ``τ``, which starts at zero since no error has had time to build up.
     """
 
-    def __init__(self, model: Model, limits: Limits):
+    def __init__(self, model: Model, limits: Limits, roughness: float):
+        self.roughness = roughness
         self._model, self.layout, self.limits = model, model.layout, limits
         self.memory = {"elapsed": 0.0, "renewal": 0.0, "background": limits.initial.mean_square()}
         self.initial = self.layout.on_nodes(limits.initial)
@@ -68,7 +74,9 @@ class _Local:
         self._own = basis.functions[subdomain.own_nodes]
         self._correlation = basis.correlation(shared.limits.length)
         smoothing = np.abs(self._correlation)
-        volumes = smoothing @ np.abs(basis.functions.T @ mass.sum(axis=1))
+        volumes = np.abs(basis.functions.T @ mass.sum(axis=1))
+        self._shares, volumes = volumes / volumes.sum(), smoothing @ volumes
+        self.memory = {"last_reading": -math.inf}
         self._smoothing = smoothing / np.maximum(volumes, 1e-6 * volumes.max())[:, None]
 
     def prior(self) -> np.ndarray:
@@ -77,9 +85,6 @@ class _Local:
             return shared.memory["background"] * self._correlation
         amplitudes = self._basis.amplitudes(shared.initial[self._nodes])
         return np.outer(amplitudes, amplitudes) * self._correlation
-
-    def restart(self) -> float:
-        return 1.0
 
     def disturbance(self, inflows: np.ndarray) -> np.ndarray:
         shared, basis = self._shared, self._basis
@@ -97,10 +102,21 @@ class _Local:
         )
         return amplitudes @ amplitudes.T * self._correlation
 
-    def whitening(self, batch: Batch, view: View) -> sparse.csr_array:
+    def whitening(self, batch: Batch, view: View, sigma: np.ndarray) -> sparse.csr_array:
+        shared = self._shared
         # What a sensor sees beyond the patch is unknown here, and so counts as noise.
-        unseen = self._shared.memory["background"] * view.beyond**2
-        return sparse.diags_array((batch.noise[view.rows] ** 2 + unseen) ** -0.5, format="csr")
+        unseen = shared.memory["background"] * view.beyond**2
+        # So does fine structure. Readings close in space or time share it, and so gain less.
+        gap = shared.memory["elapsed"] - self.memory["last_reading"]
+        self.memory["last_reading"] = shared.memory["elapsed"]
+        seen = abs(view.matrix) @ self._basis.functions
+        sizes = seen.sum(axis=1)
+        seen = sparse.diags_array(1 / sizes) @ seen
+        crowding = seen @ seen.sum(axis=0) / (seen * seen).sum(axis=1)
+        repeats = crowding * max(shared.persistence / gap, 1)
+        fine = shared.roughness * (self._shares @ sigma.diagonal()) * sizes**2 * repeats
+        variances = batch.noise[view.rows] ** 2 + unseen + np.maximum(fine, 0)
+        return sparse.diags_array(variances**-0.5, format="csr")
 
     def variances(self, sigma: np.ndarray) -> np.ndarray:
         return self._basis.variances(sigma, self._own)

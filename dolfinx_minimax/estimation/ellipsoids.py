@@ -52,6 +52,7 @@ class LocalEllipsoid:
     def __init__(self, shared: EllipsoidWeights, subdomain: Subdomain, mass: sparse.csr_array):
         self._shared, self._nodes, self._mass = shared, subdomain.nodes, mass
         self.inverse_mass = linalg.inv(mass.toarray())
+        self.memory: dict[str, float] = {}
         self._volume = mass.sum()
         self._gamma = (1 + shared.window) * self._volume
         self._disturbance: tuple[np.ndarray, np.ndarray] | None = None
@@ -59,7 +60,8 @@ class LocalEllipsoid:
     def prior(self) -> np.ndarray:  # noqa: D102
         return self._ellipsoid(self._shared.initial)
 
-    def restart(self) -> float:  # noqa: D102
+    def restart(self) -> float:
+        """Return the factor by which ``Σ`` grows before this step."""
         return self._shared.growth
 
     def disturbance(self, inflows: np.ndarray) -> np.ndarray:  # noqa: D102
@@ -68,7 +70,7 @@ class LocalEllipsoid:
             self._disturbance = limits, self._ellipsoid(limits)
         return self._disturbance[1]
 
-    def whitening(self, batch: Batch, view: View) -> np.ndarray:  # noqa: D102
+    def whitening(self, batch: Batch, view: View, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
         return linalg.cholesky(self._shared.h * self.reading_weights(batch, view).toarray())
 
     def variances(self, sigma: np.ndarray) -> np.ndarray:  # noqa: D102

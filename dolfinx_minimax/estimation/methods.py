@@ -69,15 +69,19 @@ class DefaultMethod(Method):
     Args:
         halo: How far sensors correct across cuts, in correlation lengths.
         stabilisation: The weight of the penalty that damps waves at the scale of the mesh.
+        roughness: The share of the error's variance taken to be finer than the correlation
+            length. It keeps precise sensors from making the filter overshoot.
     """
 
     halo: float = 2.0
     stabilisation: float = 0.01
+    roughness: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("halo", self.halo, least=0)
         check_number("stabilisation", self.stabilisation, least=0)
+        check_number("roughness", self.roughness, least=0)
 
     def scheme(self) -> Scheme:  # noqa: D102
         return Scheme(interior_penalty=True, stabilisation=self.stabilisation)
@@ -92,7 +96,7 @@ class DefaultMethod(Method):
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
     def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
-        bank = Bank(model, CorrelatedWeights(model, limits))
+        bank = Bank(model, CorrelatedWeights(model, limits, self.roughness))
         return bank, SplitFilter(bank, self._coupler(model.layout))
 
 

@@ -84,7 +84,7 @@ class SplitFilter:
 
         seen, phases = view.matrix @ local.basis.functions, batch.phases[view.rows, None]
         parts = [seen] if (phases == 1).all() else [seen * phases, seen * (1 - phases)]
-        whitening = local.weights.whitening(batch, view)
+        whitening = local.weights.whitening(batch, view, local.sigma.array)
         parts = [whitening @ part for part in parts]
         if len(view.rows) > 2 * len(parts) * seen.shape[1]:
             whitening, parts = _compress(whitening, parts)

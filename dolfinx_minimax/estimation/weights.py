@@ -16,16 +16,16 @@ from dolfinx_minimax.problem.clock import Interval
 class LocalWeights(Protocol):
     """The weights of one patch, in its basis."""
 
+    memory: dict[str, float]
+    """All that they carry from step to step."""
+
     def prior(self) -> np.ndarray:
         """Return ``Σ`` for a patch that has had no readings."""
-
-    def restart(self) -> float:
-        """Return the factor by which ``Σ`` grows before this step."""
 
     def disturbance(self, inflows: np.ndarray) -> np.ndarray:
         """Return ``B``, given the patch's inflows."""
 
-    def whitening(self, batch: Batch, view: View) -> Matrix:
+    def whitening(self, batch: Batch, view: View, sigma: np.ndarray) -> Matrix:
         """Return a matrix ``F`` for which ``FᵀF`` is the inverse of the noise's covariance."""
 
     def variances(self, sigma: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ class Uncertainty:
         model: ``q``, the largest missing source or sink, in concentration per unit time.
         inflow: The largest error of the values on the boundary, in concentration.
         length: The distance over which errors are alike, and so the reach of a sensor. It
-            defaults to a tenth of the mesh's size (a fifth in 3D).
+            defaults to 1/20, 1/10 or 1/5 of the mesh's size in 1D, 2D or 3D.
         time: The time over which model errors are alike. It defaults to the time that the
             flow, diffusion and decay take to renew a patch of that length.
     """
@@ -47,7 +47,7 @@ class Limits:
         )
         cells = transport.nodes.cells
         size = cells.volume ** (1 / cells.dimension)
-        self.length = uncertainty.length or size / (5 if cells.dimension == 3 else 10)
+        self.length = uncertainty.length or size / (20, 10, 5)[cells.dimension - 1]
         self.time = uncertainty.time
         limits = uncertainty.initial, uncertainty.model, uncertainty.inflow
         self.vanish = all(isinstance(limit, numbers.Real) and limit == 0 for limit in limits)
