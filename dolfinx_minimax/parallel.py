@@ -5,6 +5,7 @@ import functools
 import os
 import pickle
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
@@ -121,3 +122,11 @@ def one_blas_thread() -> contextlib.AbstractContextManager:
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def physical_memory() -> int:
+    """Return the bytes of memory that this machine, or the container on it, may use."""
+    size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(OSError, ValueError):
+        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return size

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.parallel import collectively, joined
-from dolfinx_minimax.problem.cells import Cells
+from dolfinx_minimax.problem.cells import Cells, order_by_position
 
 
 class Decomposition:
@@ -72,7 +72,7 @@ class Decomposition:
         if count == 1:
             return cls(mesh, np.zeros(cells.owned))
         corners = cells.point_numbers()[:, : len(cells.element.entity_dofs[0])]
-        gathered = comm.gather((corners, cells.midpoints / cells.extent))
+        gathered = comm.gather((corners, cells.midpoints))
         parts = None
         with collectively(comm):
             if gathered is not None:
@@ -84,7 +84,7 @@ class Decomposition:
 
 def _partition(mesh: Mesh, corners: np.ndarray, midpoints: np.ndarray, count: int) -> np.ndarray:
     # Scotch's answer depends on the numbering, so number cells by position, never by rank.
-    order = np.lexsort(np.floor(midpoints * 1e6 + np.pi).T)
+    order = order_by_position(midpoints)
     dual = cpp.mesh.build_dual_graph(
         MPI.COMM_SELF, [mesh.topology.cell_type], [corners[order].ravel()], 2
     )

@@ -88,6 +88,7 @@ class Forms:
         self.operator = compile(-terms)
         self.source = compile(self.data * v * dx)
         self.boundary = compile(self._boundary_values(self.data, v))
+        self.boundary_operator = compile(self._boundary_values(u, v))
         self.inflow = compile(self._entering * v * self._ds(Facet.OPEN))
 
     def _in_cells(self, u: Any, v: Any) -> ufl.Form:

@@ -39,6 +39,7 @@ class Layout:
     A *state* is continuous inside a subdomain and may jump at a cut, so a node on a cut has an
     unknown on each side. A state vector holds the unknowns of this rank's subdomains; *ghosts*
     are those of other ranks in the cells that touch them. Vectors may have several columns.
+    Within a subdomain, nodes and unknowns have the same order on any number of ranks.
     """
 
     def __init__(self, transport: Transport, decomposition: Decomposition, halo: float):
@@ -54,8 +55,10 @@ class Layout:
         self._cells = Route(comm, nodes.cells.owned, share.cells)
         self.cell_points = self._cells.fetch(nodes.cells.points())
         self.condition_of_facets = self._cells.fetch(transport.condition_of_facets).astype(int)
-        self.node_numbers = np.unique(share.nodes)
-        self.cell_nodes = np.searchsorted(self.node_numbers, share.nodes)
+        places, first = np.unique(share.places, return_index=True)
+        self.node_numbers = share.nodes.ravel()[first]
+        self._by_number = np.argsort(self.node_numbers)
+        self.cell_nodes = np.searchsorted(places, share.places)
         self._nodes = Route(comm, nodes.owned, self.node_numbers)
         coordinates = nodes.coordinates[: nodes.owned, : nodes.cells.dimension]
         self.node_coordinates = self._nodes.fetch(coordinates - nodes.cells.origin)
@@ -82,6 +85,10 @@ class Layout:
             self._subdomain(label, cells)
             for label, cells in zip(share.subdomains, share.patches, strict=True)
         ]
+
+    def find_nodes(self, numbers: np.ndarray) -> np.ndarray:
+        """Return where nodes of the user's space are among this rank's. Not collective."""
+        return self._by_number[np.searchsorted(self.node_numbers, numbers, sorter=self._by_number)]
 
     def on_cells(self, field: Field) -> np.ndarray:
         """Return a field's latest values at the nodes of each of this rank's cells."""

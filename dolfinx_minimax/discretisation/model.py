@@ -58,6 +58,7 @@ class Model:
         }
         self._operator = Matrix(assembly.bind(forms.operator, domains))
         self._inflow = assembly.bind(forms.inflow, domains)
+        self._boundary_operator = Matrix(assembly.bind(forms.boundary_operator, domains))
         self._source = assembly.bind(forms.source, domains)
         self._boundaries = []
         for number, (kind, values) in enumerate(transport.conditions):
@@ -88,7 +89,7 @@ class Model:
         version += tuple(field.version for field, _ in parts)
         if version != self._load_version:
             self._load_version = version
-            self.load = sum((self._test(field, form) for field, form in parts), 0 * self.load)
+            self.load = np.sum([self._test(field, form) for field, form in parts], axis=0)
 
     def midpoint(self, h: float) -> Midpoint:
         """Return the matrices of a step, as the same object for as long as they are the same."""
@@ -109,7 +110,11 @@ class Model:
 
     def test(self, field: Field) -> np.ndarray:
         """Return the integrals of a field against the basis functions."""
-        return np.zeros(self.layout.size) + self._test(field, self._source)
+        return self._test(field, self._source)
+
+    def boundary_operator(self) -> sparse.csr_array:
+        """Return the matrix that makes ``f`` of boundary values, given as a state."""
+        return self._boundary_operator.assemble()[: self.layout.size, : self.layout.size]
 
     def flushing_rate(self) -> float:
         """Return the share of the domain's water that open boundaries replace per unit time."""
@@ -124,10 +129,10 @@ class Model:
             forms.decay: transport.decay,
         }
 
-    def _test(self, field: Field, form: object) -> np.ndarray | float:
+    def _test(self, field: Field, form: object) -> np.ndarray:
         values = self.layout.on_cells(field)
         if not values.any():
-            return 0.0
+            return np.zeros(self.layout.size)
         self._assembly.set(self.forms.data, values)
         return assemble_vector(form)[: self.layout.size]
 

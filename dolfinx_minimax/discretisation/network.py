@@ -53,6 +53,7 @@ class Network:
 
     def __post_init__(self) -> None:
         self._views: dict[tuple[Subdomain, bool], View] = {}
+        self._subset: tuple[np.ndarray, Network] | None = None
 
     @classmethod
     def from_rows(
@@ -68,7 +69,7 @@ class Network:
         """Make one from rows over the global nodes, and (row, subdomain) pairs."""
         count, entries = rows.shape[0], rows.tocoo()
         here = np.isin(entries.col, layout.node_numbers) & (entries.data != 0)
-        columns = np.searchsorted(layout.node_numbers, entries.col[here])
+        columns = layout.find_nodes(entries.col[here])
         local = entries.data[here], (entries.row[here], columns)
         at_home = np.ones(len(homes[0]), dtype=bool), homes
         return cls(
@@ -95,6 +96,12 @@ class Network:
         matrices = [sparse.vstack(chosen(n), format="csr") for n in ("owned", "local", "homes")]
         arrays = [np.concatenate(chosen(n)) for n in ("sizes", "sources", "nodes", "smeared")]
         return cls(layout, *matrices, *arrays)
+
+    def subset(self, rows: np.ndarray) -> "Network":
+        """Return some of the rows, as the same object if they are those of the last call."""
+        if self._subset is None or not np.array_equal(rows, self._subset[0]):
+            self._subset = rows, Network.stack(self.layout, [(self, rows)])
+        return self._subset[1]
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -30,6 +30,8 @@ class Batch:
         values: What was read.
         noise: The largest root-mean-square error of each.
         phases: When each was taken, from 0 at the start of the step to 1 at its end.
+        stations: The name of each one's sensor; empty for a region.
+        held_out: Whether each is only to be scored.
     """
 
     network: Network
@@ -37,9 +39,18 @@ class Batch:
     values: np.ndarray
     noise: np.ndarray
     phases: np.ndarray
+    stations: np.ndarray
+    held_out: np.ndarray
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def subset(self, rows: np.ndarray) -> "Batch":
+        """Return these readings only."""
+        if len(rows) == len(self):
+            return self
+        columns = {name: getattr(self, name)[rows] for name in _Selection._fields[1:]}
+        return Batch(self.network.subset(rows), **columns)
 
 
 class _Selection(NamedTuple):
@@ -48,6 +59,13 @@ class _Selection(NamedTuple):
     values: np.ndarray
     noise: np.ndarray
     phases: np.ndarray
+    stations: np.ndarray
+    held_out: np.ndarray
+
+
+_NOTHING = _Selection(
+    *(np.empty(0, kind) for kind in (int, int, float, float, float, object, bool))
+)
 
 
 class Sensors:
@@ -56,6 +74,7 @@ class Sensors:
     Attributes:
         given: The sets, in the user's order.
         everywhere: A row for every place that is ever read.
+        assimilated: The same without the places whose readings are all held out.
     """
 
     def __init__(
@@ -71,6 +90,7 @@ class Sensors:
         ]
         self._sites = [np.arange(len(source.network)) for source in self.sources]
         self.everywhere = self._network = self._stack(self._sites)
+        self.assimilated = self._stack([source.assimilated for source in self.sources])
 
     def batch(self, interval: Interval, region_phase: float) -> Batch:
         """Return the readings of a step. Regions are read at ``region_phase`` of it."""
@@ -78,11 +98,8 @@ class Sensors:
         sites = [selection.sites for selection in selections]
         if not all(map(np.array_equal, sites, self._sites)):
             self._sites, self._network = sites, self._stack(sites)
-        indices, values, noise, phases = (
-            np.concatenate([np.empty(0, dtype=int), *(s[column] for s in selections)])
-            for column in range(1, 5)
-        )
-        return Batch(self._network, indices, values, noise, phases)
+        _, *columns = map(np.concatenate, zip(_NOTHING, *selections, strict=True))
+        return Batch(self._network, *columns)
 
     def _stack(self, sites: list[np.ndarray]) -> Network:
         networks = [source.network for source in self.sources]
@@ -103,7 +120,9 @@ class PointSource:
 
     Attributes:
         network: A row for each distinct position inside the mesh.
+        assimilated: The rows that have a reading which is not held out.
         outside: Whether each reading was taken outside the mesh.
+        stations: Each reading's station, or a name made up for it.
     """
 
     def __init__(self, readings: Readings, number: int, layout: Layout, locator: Locator):
@@ -129,6 +148,16 @@ class PointSource:
         self._indices = present[usable][order]
         self._sites = (np.cumsum(inside) - 1)[place_of_reading[usable][order]]
         self._times = readings.times[self._indices]
+        self.assimilated = np.unique(self._sites[~readings.held_out[self._indices]])
+
+        # A nameless sensor goes by its position, unless it never reads twice in one place.
+        self.stations = readings.stations.copy()
+        nameless = self.stations[present] == ""
+        if len(places) == len(present) and len(np.unique(readings.times[present])) > 1:
+            self.stations[present[nameless]] = f"track {number + 1}"
+        elif nameless.any():
+            positional = np.array([cells.describe(place) for place in places], dtype=object)
+            self.stations[present[nameless]] = positional[place_of_reading[nameless]]
         if self.outside.any() and layout.comm.rank == 0:
             names = dict.fromkeys(
                 readings.stations[i] or cells.describe(positions[i])
@@ -150,6 +179,8 @@ class PointSource:
             readings.values[indices],
             readings.noise[indices],
             interval.phases(self._times[chosen]),
+            self.stations[indices],
+            readings.held_out[indices],
         )
 
 
@@ -158,6 +189,7 @@ class RegionSource:
 
     Attributes:
         network: A row for each node.
+        assimilated: All of those rows.
     """
 
     def __init__(self, readings: RegionReadings, number: int, layout: Layout, transport: Transport):
@@ -165,8 +197,7 @@ class RegionSource:
         cells, comm = nodes.cells, layout.comm
         self._values = transport.field("the readings of a region", readings.values, gaps=True)
         self._noise = transport.field("the noise of a region", readings.noise, signed=False)
-        midpoints = np.zeros((3, cells.owned))
-        midpoints[: cells.dimension] = (cells.midpoints + cells.origin).T
+        midpoints = cells.as_columns(cells.midpoints)
         with collectively(comm):
             observed = np.broadcast_to(readings.region(midpoints), cells.owned).astype(bool)
         labels = np.repeat(layout.decomposition.labels[observed], nodes.element.dim)
@@ -179,6 +210,7 @@ class RegionSource:
         mine = numbers - nodes.first
         self._mine = mine[(mine >= 0) & (mine < nodes.owned)]
         count = len(numbers)
+        self.assimilated = np.arange(count)
         if readings.kernel is None:
             identity = np.ones(count), numbers, np.arange(count + 1)
             rows = sparse.csr_array(identity, shape=(count, nodes.count))
@@ -203,5 +235,6 @@ class RegionSource:
         sites = np.flatnonzero(~np.isnan(values))
         if (noise[sites] == 0).any():
             raise InputError("the noise of a region must be above 0")
-        phases = np.full(len(sites), region_phase)
-        return _Selection(sites, sites, values[sites], noise[sites], phases)
+        phases, held_out = np.full(len(sites), region_phase), np.zeros(len(sites), dtype=bool)
+        stations = np.full(len(sites), "", dtype=object)
+        return _Selection(sites, sites, values[sites], noise[sites], phases, stations, held_out)

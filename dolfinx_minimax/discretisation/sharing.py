@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_minimax.discretisation.decomposition import Decomposition
 from dolfinx_minimax.parallel import collectively
+from dolfinx_minimax.problem.cells import order_by_position
 from dolfinx_minimax.problem.nodes import Nodes
 
 
@@ -24,6 +25,7 @@ class Share:
         labels: Each cell's subdomain.
         points: The numbers of each cell's geometry points.
         nodes: The numbers of each cell's nodes in the user's space.
+        places: Other numbers for those nodes, which are the same on any number of ranks.
         dofs: The numbers of each cell's unknowns, of which a node has one in each subdomain.
         patches: For each subdomain, which of the cells above are in it or in its halo.
     """
@@ -35,6 +37,7 @@ class Share:
     labels: np.ndarray
     points: np.ndarray
     nodes: np.ndarray
+    places: np.ndarray
     dofs: np.ndarray
     patches: list[np.ndarray]
 
@@ -61,13 +64,16 @@ def _shares(
     ranks: int,
 ) -> Iterator[Share]:
     sizes = np.bincount(labels)
-    members = np.split(np.argsort(labels, kind="stable"), np.cumsum(sizes)[:-1])
+    order = order_by_position(coordinates.mean(axis=1))
+    members = np.split(order[np.argsort(labels[order], kind="stable")], np.cumsum(sizes)[:-1])
+    first_seen = np.unique(nodes[order], return_index=True)[1]
+    places = np.argsort(np.argsort(first_seen))[nodes]
     patches = members
     if halo > 0 and len(members) > 1:
         midpoints = KDTree(coordinates.mean(axis=1), balanced_tree=False)
         patches = [_with_halo(cells, points, coordinates, midpoints, halo) for cells in members]
     # Numbered subdomain by subdomain, each rank's unknowns are one consecutive range.
-    dofs = np.unique(labels[:, None] * (nodes.max() + 1) + nodes, return_inverse=True)[1]
+    dofs = np.unique(labels[:, None] * len(first_seen) + places, return_inverse=True)[1]
     dofs = dofs.reshape(nodes.shape)
     cell_of_entry = np.repeat(np.arange(len(nodes)), nodes.shape[1])
     cells_at = sparse.csr_array((np.ones(nodes.size, bool), (nodes.ravel(), cell_of_entry)))
@@ -91,6 +97,7 @@ def _shares(
             labels=labels[cells],
             points=points[cells],
             nodes=nodes[cells],
+            places=places[cells],
             dofs=dofs[coupled],
             patches=[position[patches[i]] for i in mine],
         )

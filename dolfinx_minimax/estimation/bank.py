@@ -1,8 +1,8 @@
 """The Riccati matrices of this rank's subdomains."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -12,11 +12,12 @@ from scipy import sparse
 from dolfinx_minimax.discretisation.basis import Basis
 from dolfinx_minimax.discretisation.layout import Subdomain
 from dolfinx_minimax.discretisation.model import Model
+from dolfinx_minimax.discretisation.network import Network
 from dolfinx_minimax.discretisation.patches import Patches
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.dense import Dense
 from dolfinx_minimax.estimation.weights import LocalWeights, Weights
-from dolfinx_minimax.parallel import collectively
+from dolfinx_minimax.parallel import collectively, physical_memory, total
 
 # Dense n × n arrays that a patch keeps, and that the one being stepped needs besides.
 _KEPT_ARRAYS, _WORKING_ARRAYS = 7, 16
@@ -32,6 +33,11 @@ class LocalFilter:
     mass: sparse.csr_array
     weights: LocalWeights
     sigma: Dense
+
+    @cached_property
+    def lift(self) -> sparse.csr_array:
+        """The basis functions' values at the subdomain's own unknowns."""
+        return self.basis.functions[self.subdomain.own_nodes]
 
     def advance_to(self, sigma: Dense) -> None:
         """Replace ``sigma``, unless the filter has diverged."""
@@ -71,6 +77,11 @@ class Bank:
                     subdomain, basis, basis.project_mass(mass), weights, Dense(weights.prior())
                 )
 
+    def keep_only(self, subdomains: Sequence[Subdomain]) -> None:
+        """Have just these subdomains awake. Collective."""
+        self._filters = {s: self._filters[s] for s in subdomains if s in self._filters}
+        self.wake(subdomains)
+
     def spread(self) -> np.ndarray:
         """Return the pointwise spread as a state vector."""
         variances = np.zeros(self._model.layout.size)
@@ -78,12 +89,25 @@ class Bank:
             variances[local.subdomain.dofs] = local.weights.variances(local.sigma.array)
         return np.sqrt(np.maximum(variances, 0))
 
+    def spread_at(self, network: Network) -> np.ndarray:
+        """Return the spread of what each point sensor sees, and 0 for regions. Collective."""
+        variances = np.zeros(len(network))
+        if (network.nodes >= 0).all():
+            return variances
+        for local in self:
+            view = network.view(local.subdomain, at_home=True)
+            if len(view.rows):
+                variances[view.rows] = local.weights.reading_variances(
+                    local.sigma.array, view.matrix
+                )
+        variances[network.nodes >= 0] = 0
+        return np.sqrt(np.maximum(total(self._model.layout.comm, variances), 0))
+
     def spread_of(self, weights: np.ndarray) -> float:
         """Return the sum of this rank's subdomains' spreads of ``weights · u``."""
         spread = 0.0
         for local in self:
-            subdomain = local.subdomain
-            reduced = local.basis.functions[subdomain.own_nodes].T @ weights[subdomain.dofs]
+            reduced = local.lift.T @ weights[local.subdomain.dofs]
             spread += np.sqrt(max(reduced @ local.sigma.array @ reduced, 0))
         return spread
 
@@ -95,7 +119,7 @@ def _check_memory(comm: MPI.Comm, sizes: list[int]) -> None:
     ranks = comm.allgather((machine, needed, widest))
     needed = sum(size for name, size, _ in ranks if name == machine)
     widest = max(n for _, _, n in ranks)
-    available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    available = physical_memory()
     with collectively(comm):
         if widest > LARGEST_RICCATI or needed > available:
             raise InputError(

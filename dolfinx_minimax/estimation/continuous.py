@@ -1,5 +1,6 @@
 """The paper's filter: readings steer the estimate throughout a step."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from dolfinx_minimax.estimation.dense import LU, Dense
 from dolfinx_minimax.estimation.ellipsoids import LocalEllipsoid
 from dolfinx_minimax.estimation.riccati import mobius_step
 from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
-from dolfinx_minimax.parallel import collectively
+from dolfinx_minimax.parallel import collectively, largest, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +54,30 @@ class ContinuousStep:
         self._ahead = _ahead(batch)
 
     def apply(
-        self, state: np.ndarray, load: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the next state, and what the sensors would have read at the start."""
-        system, behind = self.system, 1 - self._ahead
+        self, state: np.ndarray, load: np.ndarray, forecast: np.ndarray, innovations: np.ndarray
+    ) -> np.ndarray:
+        """Return the next state."""
+        system, values, behind = self.system, self.batch.values, 1 - self._ahead
+        if not largest(self._layout.comm, len(self._feedbacks)):
+            return forecast
         right = system.mass @ state + system.h / 2 * load - self._beyond(state, behind)
         for f in self._reading:
             right[f.dofs] += f.gain @ (values[f.rows] - behind[f.rows] * (f.seen @ state[f.dofs]))
-        middle = self.coupler.solve(self._solve_locally, self._across, right, state)
-        return 2 * middle - state, self.batch.network.read(state)
+        guess = (state + forecast) / 2
+        return 2 * self.coupler.solve(self._solve_locally, self._across, right, guess) - state
+
+    def transposed(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the shares of the state, the load and the readings in columns ``weights · u⁺``."""
+        system, behind = self.system, 1 - self._ahead
+        solve_locally = functools.partial(self._solve_locally, transposed=True)
+        right = self.coupler.solve(solve_locally, self._across_transposed, 2 * weights)
+        state = system.mass @ right - weights - self._beyond_transposed(right, behind)
+        readings = np.zeros((len(self.batch), weights.shape[1]))
+        for f in self._reading:
+            shares = f.gain.T @ right[f.dofs]
+            readings[f.rows] += shares
+            state[f.dofs] -= f.seen.T @ (behind[f.rows, None] * shares)
+        return state, system.h / 2 * right, total(self._layout.comm, readings)
 
     def _solve_locally(self, right: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         solution = self.coupler.solve_blocks(self.system, right, transposed=transposed)
@@ -88,6 +104,25 @@ class ContinuousStep:
                 result[f.dofs] = f.gain @ (weights[f.rows] * outside)
         return result
 
+    def _across_transposed(self, weights: np.ndarray) -> np.ndarray:
+        extended = self.system.coupling.T @ weights
+        for f in self._feedbacks:
+            if f.traces is not None:
+                extended += f.traces.T @ (f.gain.T @ weights[f.dofs])
+        return self._layout.fold_ghosts(extended) - self._beyond_transposed(weights, self._ahead)
+
+    def _beyond_transposed(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        inside, network, layout = np.zeros_like(columns), self.batch.network, self._layout
+        if not network.smeared.any():
+            return inside
+        whole = np.zeros((len(network), columns.shape[1]))
+        for f in self._reading:
+            shares = (weights * network.smeared)[f.rows, None] * (f.gain.T @ columns[f.dofs])
+            whole[f.rows] += shares
+            inside[f.dofs] = f.seen.T @ shares
+        whole = total(layout.comm, whole)
+        return network.read_transposed(whole) - layout.split_up(layout.add_up(inside))
+
 
 def _ahead(batch: Batch) -> np.ndarray:
     """Return the weight of the midpoint in the state that each reading is compared with."""
@@ -106,46 +141,52 @@ class ContinuousFilter:
     region_phase = 0.5
 
     def __init__(self, bank: Bank, coupler: SchwarzCoupler, *, pseudo_observations: bool):
-        self._bank, self._coupler, self._layout = bank, coupler, coupler.layout
+        self.bank, self.coupler, self._layout = bank, coupler, coupler.layout
         self._pseudo_observations = pseudo_observations
-        self._with_sensors = np.zeros(self._layout.decomposition.count, dtype=bool)
         self._drifts: dict[LocalFilter, tuple[Midpoint, np.ndarray]] = {}
         # Pseudo-observations are as precise as the latest real readings; before those, absent.
         bank.weights.memory["noise"] = 0.0
 
     def expect(self, sensors: Sensors) -> None:
         """Wake the subdomains that these sensors reach. Collective."""
-        self._with_sensors[sensors.everywhere.homes.indices] = True
-        everywhere = self._pseudo_observations and self._with_sensors.any()
-        subdomains = self._layout.subdomains
-        self._bank.wake([s for s in subdomains if everywhere or self._with_sensors[s.label]])
+        read, assimilated = (
+            set(n.homes.indices) for n in (sensors.everywhere, sensors.assimilated)
+        )
+        everywhere = self._pseudo_observations and assimilated
+        self.bank.wake([s for s in self._layout.subdomains if everywhere or s.label in read])
+        for local in self.bank:
+            if local.subdomain.label in assimilated:
+                local.weights.memory["has_sensors"] = 1.0
+
+    def forecast(self, system: Midpoint) -> None:
+        """Do nothing: the Möbius step cannot begin without the readings."""
 
     def plan(self, system: Midpoint, batch: Batch) -> ContinuousStep:
         """Advance the Riccati matrices, and return the step that their gains define. Collective."""
         if len(batch) and self._pseudo_observations:
-            self._bank.weights.memory["noise"] = float(np.sqrt(np.mean(batch.noise**2)))
+            self.bank.weights.memory["noise"] = float(np.sqrt(np.mean(batch.noise**2)))
         with collectively(self._layout.comm):
-            feedbacks = [self._advance(local, system, batch) for local in self._bank]
-        return ContinuousStep(self._coupler, system, batch, [f for f in feedbacks if f is not None])
+            feedbacks = [self._advance(local, system, batch) for local in self.bank]
+        return ContinuousStep(self.coupler, system, batch, [f for f in feedbacks if f is not None])
 
     def _advance(self, local: LocalFilter, system: Midpoint, batch: Batch) -> Feedback | None:
         subdomain, weights, before = local.subdomain, local.weights, local.sigma
         assert isinstance(weights, LocalEllipsoid)
         rows = traces = None
-        if self._with_sensors[subdomain.label]:
+        if weights.memory.get("has_sensors"):
             before = Dense(weights.restart() * before.array)
-            view = self._bank.weights.view(batch.network, subdomain)
+            view = self.bank.weights.view(batch.network, subdomain)
             rows, seen, w = view.rows, view.matrix, weights.reading_weights(batch, view)
             implicit = sparse.diags_array(_ahead(batch)[rows]) @ seen
         else:
-            noise = self._bank.weights.memory["noise"]
+            noise = self.bank.weights.memory["noise"]
             nodes, traces = self._inflow_traces(local, system)
             nodes = nodes if noise else nodes[:0]
             seen = implicit = local.basis.functions[nodes]
             w = weights.trace_weights(nodes, noise or 1.0)
 
         weighted = w @ seen
-        disturbance = weights.disturbance(self._bank.patches.inflows(subdomain))
+        disturbance = weights.disturbance(self.bank.patches.inflows(subdomain))
         information = (seen.T @ weighted).toarray()
         after = mobius_step(before, self._drift(local, system), disturbance, information, system.h)
         local.advance_to(after)
@@ -159,7 +200,7 @@ class ContinuousFilter:
         """Return ``A = M⁻¹S``."""
         if local not in self._drifts or self._drifts[local][0] is not system:
             assert isinstance(local.weights, LocalEllipsoid)
-            operator = self._bank.patches.operator(local.subdomain)
+            operator = self.bank.patches.operator(local.subdomain)
             self._drifts[local] = system, local.weights.inverse_mass @ operator
         return self._drifts[local][1]
 

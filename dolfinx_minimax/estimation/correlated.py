@@ -121,6 +121,10 @@ class _Local:
     def variances(self, sigma: np.ndarray) -> np.ndarray:
         return self._basis.variances(sigma, self._own)
 
+    def reading_variances(self, sigma: np.ndarray, rows: sparse.csr_array) -> np.ndarray:
+        seen = rows @ self._basis.functions
+        return (seen * (seen @ sigma.T)).sum(axis=1)
+
 
 def _accumulated(rate: float, duration: float) -> float:
     """Return ``∫ exp(−rate t) dt`` from 0 to ``duration``."""

@@ -76,14 +76,17 @@ class LocalEllipsoid:
     def variances(self, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
         return (self._mass * sigma).sum(axis=1)
 
+    def reading_variances(self, sigma: np.ndarray, rows: sparse.csr_array) -> np.ndarray:  # noqa: D102
+        return (abs(rows) @ np.sqrt(np.abs(self.variances(sigma)))) ** 2
+
     def reading_weights(self, batch: Batch, view: View) -> sparse.csr_array:
         """Return ``W``. A point sensor stands for as much of the subdomain as one node does."""
         nodes, sources = batch.network.nodes[view.rows], batch.network.sources[view.rows]
-        numbers = self._shared.layout.node_numbers[self._nodes]
-        measure = sparse.diags_array((nodes < 0) * self._volume / len(numbers), format="csr")
+        measure = sparse.diags_array((nodes < 0) * self._volume / len(self._nodes), format="csr")
         for source in np.unique(sources[nodes >= 0]):
             rows = np.flatnonzero(sources == source)
-            entries = np.ones(len(rows)), (rows, np.searchsorted(numbers, nodes[rows]))
+            columns = np.searchsorted(self._nodes, self._shared.layout.find_nodes(nodes[rows]))
+            entries = np.ones(len(rows)), (rows, columns)
             pick = sparse.csr_array(entries, shape=view.matrix.shape)
             measure = measure + pick @ self._mass @ pick.T
         precision = sparse.diags_array(1 / batch.noise[view.rows], format="csr")

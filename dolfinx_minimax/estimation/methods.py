@@ -53,8 +53,8 @@ class Method(abc.ABC):
         return min(max(round(nodes.count / _NODES_IN_SUBDOMAIN), 1), nodes.cells.count)
 
     @abc.abstractmethod
-    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:
-        """Return the Riccati matrices, and what steps them. Collective."""
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
+        """Return what steps the Riccati matrices and plans the corrections. Collective."""
 
     def _coupler(self, layout: Layout, *, accelerate: bool = True) -> SchwarzCoupler:
         return SchwarzCoupler(
@@ -95,9 +95,9 @@ class DefaultMethod(Method):
         count = min(super().subdomain_count(nodes, limits), math.floor(wide_enough + 1e-5))
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
-    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
         bank = Bank(model, CorrelatedWeights(model, limits, self.roughness))
-        return bank, SplitFilter(bank, self._coupler(model.layout))
+        return SplitFilter(bank, self._coupler(model.layout))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,10 +117,10 @@ class PaperMethod(Method):
         if self.window is not None:
             check_number("window", self.window, above=0)
 
-    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
         bank = Bank(model, EllipsoidWeights(model.layout, limits, self.window or dt, restarts=True))
         coupler = self._coupler(model.layout, accelerate=False)
-        return bank, ContinuousFilter(bank, coupler, pseudo_observations=self.pseudo_observations)
+        return ContinuousFilter(bank, coupler, pseudo_observations=self.pseudo_observations)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,11 +140,11 @@ class GlobalMethod(Method):
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:  # noqa: D102
         return 1
 
-    def build(self, model: Model, limits: Limits, dt: float) -> tuple[Bank, Planner]:  # noqa: D102
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
         if (count := model.layout.decomposition.count) > 1:
             raise InputError(f"the global filter has one subdomain, not {count}")
         bank = Bank(model, EllipsoidWeights(model.layout, limits, self.horizon, restarts=False))
-        return bank, SplitFilter(bank, self._coupler(model.layout))
+        return SplitFilter(bank, self._coupler(model.layout))
 
 
 def as_method(method: Method | str) -> Method:

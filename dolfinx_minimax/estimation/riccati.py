@@ -51,33 +51,35 @@ class Gain:
         return linalg.solve_triangular(self.lower, right, trans, lower=True, check_finite=False)
 
 
-def split_step(
-    sigma: Dense,
-    propagator: Propagator,
-    b: np.ndarray,
-    h: float,
-    at_end: Matrix | None = None,
-    at_start: Matrix | None = None,
-) -> tuple[Dense, Gain | None]:
-    """Forecast ``Σ`` as ``Φ (Σ + h/2 B) Φᵀ + h/2 B``, then update it as a Kalman filter does.
-
-    The readings are ``at_start u + at_end u⁺`` plus noise of unit covariance. For the continuous
-    equation, take ``at_endᵀ at_end = h D``; the step is then of first order.
-    """
+def split_forecast(sigma: Dense, propagator: Propagator, b: np.ndarray, h: float) -> Dense:
+    """Return ``Φ (Σ + h/2 B) Φᵀ + h/2 B``, the first half of a split step."""
     half = h / 2 * b.T
     forecast = propagator.congruence(Dense(sigma.array + half)).array + half
-    peak = forecast.diagonal().max()
-    forecast[np.diag_indices(len(forecast))] += _LEAST_DISTURBANCE * peak
-    if at_end is None:
-        return Dense.symmetric(forecast), None
+    forecast[np.diag_indices(len(forecast))] += _LEAST_DISTURBANCE * forecast.diagonal().max()
+    return Dense.symmetric(forecast)
 
+
+def split_update(
+    before: Dense,
+    propagator: Propagator,
+    sigma: Dense,
+    at_end: Matrix,
+    at_start: Matrix | None = None,
+) -> tuple[Dense, Gain]:
+    """Update the forecast ``sigma`` of ``before`` as a Kalman filter does: the second half.
+
+    The readings are ``at_start u + at_end u⁺`` plus noise of unit covariance. For the continuous
+    equation, take ``at_endᵀ at_end = h D``; the split step is then of first order.
+    """
+    forecast = sigma.array
+    peak = forecast.diagonal().max()
     cross = (at_end @ forecast.T).T  # between the forecast's error and the innovations
     covariance, rows = at_end @ cross, at_end
     if at_start is not None:
-        before = (at_start @ sigma.array.T).T
-        carried = propagator.apply(Dense(before)).array
+        earlier = (at_start @ before.array.T).T
+        carried = propagator.apply(Dense(earlier)).array
         mixed = at_end @ carried
-        covariance += at_start @ before + mixed + mixed.T
+        covariance += at_start @ earlier + mixed + mixed.T
         cross, rows = cross + carried, at_end + at_start
     covariance[np.diag_indices(len(covariance))] += 1 + _LEAST_NOISE * peak * (rows * rows).sum(1)
     try:
@@ -85,5 +87,4 @@ def split_step(
     except linalg.LinAlgError as error:
         raise ConvergenceError("the filter diverged: a Riccati matrix is indefinite") from error
     y = blas.dtrsm(1.0, lower, cross, side=1, lower=True, trans_a=True, overwrite_b=True)
-    forecast -= (y @ y.T).T
-    return Dense.symmetric(forecast), Gain(y, lower)
+    return Dense(forecast - (y @ y.T).T), Gain(y, lower)

@@ -12,6 +12,7 @@ from dolfinx_minimax.discretisation.layout import Layout
 from dolfinx_minimax.discretisation.model import Midpoint
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.estimation.dense import by_column
+from dolfinx_minimax.parallel import largest
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
 
@@ -32,28 +33,10 @@ class SchwarzCoupler:
 
     def __init__(self, layout: Layout, *, tolerance: float, max_sweeps: int, accelerate: bool):
         self.layout = layout
-        self.sweeps = 0
+        self.sweeps = 0  # in all solves so far
         self._options = tolerance, max_sweeps, accelerate
         self._factors = _SparseFactors()
         self._solvers: dict[tuple[int, ...], tuple[PETSc.KSP, _Residual]] = {}
-
-    def solve_midpoint(self, system: Midpoint, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Solve the model's own system."""
-        return self.solve(
-            lambda b: self.solve_blocks(system, b),
-            lambda x: system.coupling @ self.layout.with_ghosts(x),
-            right,
-            guess,
-        )
-
-    def solve_midpoint_transposed(self, system: Midpoint, right: np.ndarray) -> np.ndarray:
-        """Solve the transpose of the model's own system."""
-        across = system.coupling.T
-        return self.solve(
-            lambda b: self.solve_blocks(system, b, transposed=True),
-            lambda x: self.layout.fold_ghosts(across @ x),
-            right,
-        )
 
     def solve_blocks(
         self, system: Midpoint, right: np.ndarray, *, transposed: bool = False
@@ -71,18 +54,22 @@ class SchwarzCoupler:
         """Return ``x``, given ``local = L⁻¹``, ``across = C`` and ``right = b``."""
         uncoupled = np.ascontiguousarray(local(right))
         if self.layout.decomposition.count == 1:
-            self.sweeps = 1
+            self.sweeps += 1
             return uncoupled
         solver, residual = self._solver(right.shape)
-        solution = np.array(uncoupled if guess is None else guess, order="C")
+        # Columns are solved as one vector, so each needs the same size to get the same accuracy.
+        sizes = np.ones(1)
+        if right.ndim > 1:
+            sizes = largest(self.layout.comm, np.abs(uncoupled).max(axis=0, initial=1e-300))
         b, x = residual.vectors
-        b.array[:], x.array[:] = uncoupled.ravel(), solution.ravel()
+        b.array[:] = (uncoupled / sizes).ravel()
+        x.array[:] = b.array if guess is None else guess
         residual.sweep = lambda x: local(across(x))
         try:
             solver.solve(b, x)
         finally:
             del residual.sweep
-        self.sweeps = solver.getIterationNumber() + 1
+        self.sweeps += solver.getIterationNumber() + 1
         reason = solver.getConvergedReason()
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
             raise ConvergenceError("the filter diverged: the estimate is no longer finite")
@@ -91,7 +78,7 @@ class SchwarzCoupler:
                 f"the Schwarz iteration did not converge in {solver.getIterationNumber()} sweeps; "
                 "take a shorter time step or fewer subdomains, or raise max_sweeps"
             )
-        return x.array.reshape(right.shape).copy()
+        return x.array.reshape(right.shape) * sizes
 
     def _solver(self, shape: tuple[int, ...]) -> tuple[PETSc.KSP, "_Residual"]:
         if shape not in self._solvers:

@@ -13,19 +13,30 @@ class Innovations:
     Attributes:
         sources: For each reading, the place of its set among those given.
         indices: Its place in that set.
+        stations: The name of its sensor; empty for a region.
         values: What was read.
-        forecasts: What the filter expected before it used the reading.
+        noise: Its largest root-mean-square error.
+        forecasts: What the filter expected before it used the step's readings.
+        spreads: The spread of that forecast; zero for a region.
+        used: Whether it was assimilated.
+        rejected: Whether the gate took it for a spike. If neither, it was held out.
     """
 
     sources: np.ndarray
     indices: np.ndarray
+    stations: np.ndarray
     values: np.ndarray
+    noise: np.ndarray
     forecasts: np.ndarray
+    spreads: np.ndarray
+    used: np.ndarray
+    rejected: np.ndarray
 
     @classmethod
     def none(cls) -> "Innovations":
         """Return those of a step without readings."""
-        return cls(np.empty(0, dtype=int), np.empty(0, dtype=int), np.empty(0), np.empty(0))
+        kinds = int, int, object, float, float, float, float, bool, bool
+        return cls(*(np.empty(0, dtype=kind) for kind in kinds))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,6 +31,9 @@ class LocalWeights(Protocol):
     def variances(self, sigma: np.ndarray) -> np.ndarray:
         """Return the square of the spread at the subdomain's own nodes."""
 
+    def reading_variances(self, sigma: np.ndarray, rows: sparse.csr_array) -> np.ndarray:
+        """Return the square of the spread of what these rows of ``H`` see."""
+
 
 class Weights(Protocol):
     """The weights of all patches."""

@@ -61,9 +61,22 @@ class Cells:
         jacobians = np.einsum("kqp,cpi->cqik", table[1:], points)
         return reference, table[0] @ points, weights * np.abs(np.linalg.det(jacobians))
 
+    def as_columns(self, points: np.ndarray) -> np.ndarray:
+        """Return points in the user's coordinates with shape ``(3, n)``, as callables take them."""
+        columns = np.zeros((3, points.size // self.dimension))
+        columns[: self.dimension] = (points.reshape(-1, self.dimension) + self.origin).T
+        return columns
+
     def describe(self, position: np.ndarray) -> str:
         """Write a position in the user's coordinates for a message."""
         return "(" + ", ".join(f"{x:.10g}" for x in position[: self.dimension]) + ")"
+
+
+def order_by_position(midpoints: np.ndarray) -> np.ndarray:
+    """Return an order of all cells that depends on neither ranks, nor units, nor origin."""
+    size = np.ptp(midpoints, axis=0).max() or 1.0
+    # The odd offset keeps the regular midpoints of a grid away from where rounding would tell.
+    return np.lexsort(np.floor((midpoints - midpoints.min(axis=0)) / size * 1e6 + np.pi).T)
 
 
 def _check_mesh(mesh: Mesh) -> None:

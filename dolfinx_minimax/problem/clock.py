@@ -1,5 +1,6 @@
 """Time steps, and which of them a reading belongs to."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -62,11 +63,14 @@ class Clock:
         return Interval(t, end, self.dt if whole else end - t, self.slack, t == self.start)
 
     def steps(self, t: float, until: float) -> Iterator[Interval]:
-        """Yield the steps from ``t`` to ``until``."""
-        for _ in range(self.count(t, until)):
-            interval = self.after(t, until)
-            yield interval
-            t = interval.end
+        """Return the steps from ``t`` to ``until``."""
+        if not (count := self.count(t, until)):
+            return iter(())
+        return itertools.accumulate(
+            range(count - 1),
+            lambda last, _: self.after(last.end, until),
+            initial=self.after(t, until),
+        )
 
     def count(self, t: float, until: float) -> int:
         """Return the number of steps from ``t`` to ``until``."""

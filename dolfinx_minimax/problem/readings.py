@@ -25,6 +25,8 @@ class Readings:
         stations: The name of each reading's sensor, or one name for all.
         kernel: A function ``h`` of offsets, with shape ``(3, n)``. With it, a sensor at ``x``
             reads ``∫ h(x − z) u(z) dz`` in place of ``u(x)``.
+        held_out: Stations whose readings are compared with the forecast but never assimilated,
+            or True for all.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class Readings:
         *,
         stations: str | Sequence[str] | np.ndarray | None = None,
         kernel: Kernel | None = None,
+        held_out: bool | str | Sequence[str] = False,
     ):
         self.values = _column("values", values, np.size(values))
         count = len(self.values)
@@ -46,6 +49,7 @@ class Readings:
         if self.points.ndim > 2:
             raise InputError("points must have one row of coordinates for each reading")
         self.kernel = kernel
+        self.held_out = _column("held_out", _among(self.stations, held_out), count, bool)
 
         present = ~np.isnan(self.values)
         for name, valid, demand in (
@@ -101,6 +105,16 @@ def pad_points(points: ArrayLike, dimension: int) -> np.ndarray:
             )
         padded[:, : rows.shape[1]] = rows
     return padded
+
+
+def _among(stations: np.ndarray, names: bool | str | Sequence[str]) -> bool | list[bool]:
+    if isinstance(names, bool):
+        return names
+    wanted = {names} if isinstance(names, str) else set(names)
+    if unknown := wanted - set(stations):
+        known = ", ".join(repr(name) for name in list(dict.fromkeys(stations))[:20])
+        raise InputError(f"held_out names {unknown.pop()!r}, but the stations are {known}")
+    return [station in wanted for station in stations]
 
 
 def _floats(name: str, values: ArrayLike) -> np.ndarray:

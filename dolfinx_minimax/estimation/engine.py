@@ -1,0 +1,176 @@
+"""The filter's loop on this rank's vectors, with the means to go back in time."""
+
+import dataclasses
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_minimax.discretisation.decomposition import Decomposition
+from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.discretisation.model import Model
+from dolfinx_minimax.discretisation.points import Locator
+from dolfinx_minimax.discretisation.sensors import AnyReadings, Batch, Sensors, as_sets
+from dolfinx_minimax.errors import ConvergenceError
+from dolfinx_minimax.estimation.continuous import ContinuousStep
+from dolfinx_minimax.estimation.dense import Dense
+from dolfinx_minimax.estimation.forecast import Forecast
+from dolfinx_minimax.estimation.gate import Gate
+from dolfinx_minimax.estimation.methods import Method
+from dolfinx_minimax.estimation.split import SplitStep
+from dolfinx_minimax.estimation.state import Innovations
+from dolfinx_minimax.parallel import largest, one_blas_thread
+from dolfinx_minimax.problem.clock import Clock, Interval
+from dolfinx_minimax.problem.transport import Transport
+from dolfinx_minimax.problem.uncertainty import Limits
+
+
+@dataclass(frozen=True, eq=False)
+class Taken:
+    """A step that the filter took: the model's part, and the correction by the readings used."""
+
+    forecast: Forecast
+    correction: SplitStep | ContinuousStep
+    innovations: Innovations
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """All that the future of this rank's subdomains depends on.
+
+    Attributes:
+        t: The time.
+        step: The number of steps taken.
+        readings_used: The number of readings assimilated.
+        memory: That of the weights.
+        suspects: Those of the gate.
+        estimate: The state vector.
+        filters: By label of each subdomain that is awake, ``Σ`` and the memory of its weights.
+    """
+
+    t: float
+    step: int
+    readings_used: int
+    memory: dict[str, float]
+    suspects: dict[str, tuple[int, float]]
+    estimate: np.ndarray
+    filters: dict[int, tuple[np.ndarray, dict[str, float]]]
+
+
+class Engine:
+    """Forecasts, screens the readings and corrects. Collective, as are its methods."""
+
+    def __init__(
+        self,
+        transport: Transport,
+        limits: Limits,
+        decomposition: Decomposition,
+        clock: Clock,
+        method: Method,
+        gate: float | None,
+    ):
+        PETSc.garbage_cleanup(transport.nodes.comm)  # what earlier filters left behind
+        self.transport, self.limits, self.clock = transport, limits, clock
+        self.gate = None if gate is None else Gate(gate)
+        self.layout = Layout(transport, decomposition, method.halo_width(limits))
+        self.model = Model(transport, self.layout, method.scheme())
+        self.planner = method.build(self.model, limits, clock.dt)
+        self.bank = self.planner.bank
+        self.locator = Locator(transport.nodes, decomposition.labels)
+        self.sensors = Sensors(None, transport, self.layout, self.locator)
+        self.t, self.step, self.readings_used = clock.start, 0, 0
+        self.estimate = self.layout.to_state(transport.initial.nodal())
+
+    def expect(self, readings: AnyReadings, *, assimilate: bool = True) -> None:
+        """Take the coming steps' readings from these, to assimilate or only to forecast."""
+        sets, known = as_sets(readings), self.sensors.given
+        is_new = len(sets) != len(known) or not all(map(operator.is_, sets, known))
+        if largest(self.layout.comm, is_new):
+            sensors = Sensors(sets, self.transport, self.layout, self.locator)
+            if assimilate:
+                self.planner.expect(sensors)
+            else:
+                self.bank.keep_only([])
+            self.sensors = sensors
+
+    def advance(self, interval: Interval) -> Taken:
+        """Take one step."""
+        model, bank, planner = self.model, self.bank, self.planner
+        with one_blas_thread():
+            batch = self.sensors.batch(interval, planner.region_phase)
+            model.update(interval.at(0.5))
+            self.limits.update(interval.at(0.5))
+            bank.weights.update(interval)
+            bank.patches.update()
+
+            forecast = Forecast(planner.coupler, model.midpoint(interval.length), batch)
+            state, foreseen = forecast.apply(self.estimate, model.load)
+            planner.forecast(forecast.system)
+            innovations, accepted = self._screen(batch, foreseen)
+            correction = planner.plan(forecast.system, accepted)
+            surprises = accepted.values - foreseen[innovations.used]
+            state = correction.apply(self.estimate, model.load, state, surprises)
+
+        if largest(self.layout.comm, not np.abs(state).max(initial=0) < 1e150):
+            raise ConvergenceError(f"the filter diverged at t = {interval.end:g}")
+        self.estimate, self.t = state, interval.end
+        self.step += 1
+        self.readings_used += len(accepted)
+        return Taken(forecast, correction, innovations)
+
+    def check_fields(self, until: float) -> int:
+        """Raise now if a field would be unusable before ``until``, and return the steps to go."""
+        for interval in self.clock.steps(self.t, until):
+            self.transport.update(interval.at(0.5))
+            self.limits.update(interval.at(0.5))
+        for t in (until, self.t):
+            self.transport.velocity.update(t)
+        return self.clock.count(self.t, until)
+
+    def snapshot(self) -> Snapshot:
+        """Return the present state. Arrays are replaced and never changed, so it copies none."""
+        return Snapshot(
+            self.t,
+            self.step,
+            self.readings_used,
+            dict(self.bank.weights.memory),
+            dict(self.gate.suspects) if self.gate else {},
+            self.estimate,
+            {f.subdomain.label: (f.sigma.array, dict(f.weights.memory)) for f in self.bank},
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go back to a snapshot."""
+        self.t, self.step, self.readings_used = snapshot.t, snapshot.step, snapshot.readings_used
+        self.estimate = snapshot.estimate
+        self.bank.weights.memory = dict(snapshot.memory)
+        if self.gate:
+            self.gate.suspects = dict(snapshot.suspects)
+        self.bank.keep_only([s for s in self.layout.subdomains if s.label in snapshot.filters])
+        for local in self.bank:
+            sigma, memory = snapshot.filters[local.subdomain.label]
+            local.sigma, local.weights.memory = Dense(sigma), dict(memory)
+        self.planner.expect(self.sensors)
+
+    def _screen(self, batch: Batch, foreseen: np.ndarray) -> tuple[Innovations, Batch]:
+        """Compare the readings with the forecast, and return those to assimilate."""
+        spreads = self.bank.spread_at(batch.network)
+        rejected, trusted = np.zeros(len(batch), dtype=bool), batch
+        if self.gate:
+            expected = np.hypot(spreads, batch.noise)
+            added = self.gate.screen(batch.stations, batch.values - foreseen, expected)
+            rejected = np.isinf(added) & ~batch.held_out
+            trusted = dataclasses.replace(batch, noise=np.sqrt(batch.noise**2 + added))
+        innovations = Innovations(
+            sources=batch.network.sources,
+            indices=batch.indices,
+            stations=batch.stations,
+            values=batch.values,
+            noise=batch.noise,
+            forecasts=foreseen,
+            spreads=spreads,
+            used=~(rejected | batch.held_out),
+            rejected=rejected,
+        )
+        return innovations, trusted.subset(np.flatnonzero(innovations.used))
