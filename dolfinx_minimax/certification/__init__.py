@@ -1,0 +1,1 @@
+"""Certified error bounds: the exact worst case of the coupled filter."""

@@ -1,0 +1,95 @@
+"""The backward sweep that finds how much each error weighs in a quantity."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_minimax.certification.history import Record
+from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.estimation.split import SplitStep
+from dolfinx_minimax.parallel import total
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """What the errors of some quantities are made of at worst, with an entry for each.
+
+    Attributes:
+        initial: The largest contribution of the initial error.
+        model: That of the model error.
+        inflow: That of the boundary values' error.
+        offset: The error, with its sign, when the model is exact and the sensors are too.
+        noise: The largest root-mean-square contribution of the noise.
+    """
+
+    initial: np.ndarray
+    model: np.ndarray
+    inflow: np.ndarray
+    offset: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def bias(self) -> np.ndarray:
+        """The largest error without noise."""
+        return self.initial + self.model + self.inflow + np.abs(self.offset)
+
+
+class Adjoint:
+    """Carries quantities ``J = l·(u − û) + w·(y − ŷ)`` backwards in time, one in each column.
+
+    ``u`` is the truth, ``û`` the estimate, ``y`` a reading and ``ŷ`` its forecast. At each time,
+    ``J = truth·u − filter·û`` plus terms in later errors, which are added up as they are met.
+    The split filter leaves an exact estimate exact, so its two adjoints are one. The methods
+    are collective.
+
+    Attributes:
+        model_weights: The nodal weights of the model error in the step last passed.
+        inflow_weights: Those of the boundary values' error.
+    """
+
+    def __init__(self, layout: Layout, columns: int, *, correlated_noise: bool):
+        self._layout, self._correlated = layout, correlated_noise
+        self._truth = self._filter = np.zeros((layout.size, columns))
+        self._model, self._inflow, self._offset, self._noise = np.zeros((4, columns))
+        self.model_weights = self.inflow_weights = np.zeros((layout.nodes.owned, columns))
+
+    def add(self, nodal: np.ndarray) -> None:
+        """Add ``l·(u − û)`` at the present time, for these columns of nodal weights ``l``."""
+        weights, are_one = self._layout.split_up(nodal), self._filter is self._truth
+        self._truth = self._truth + weights
+        self._filter = self._truth if are_one else self._filter + weights
+
+    def step_back(self, record: Record, innovations: np.ndarray) -> None:
+        """Pass a step, and add its innovations with the weights ``w = innovations``."""
+        forecast, correction = record.taken.forecast, record.taken.correction
+        used, readings = record.taken.innovations.used, innovations.copy()
+        if isinstance(correction, SplitStep):
+            readings[used] -= correction.weigh_innovations(self._truth)
+            self._truth, load = forecast.transposed(self._truth, readings)
+            self._filter = self._truth
+        else:
+            self._filter, filter_load, gains = correction.transposed(self._filter)
+            if innovations.any():
+                state, load = forecast.transposed(0 * self._filter, innovations)
+                self._filter, filter_load = self._filter + state, filter_load + load
+            readings[used] -= gains
+            self._truth, load = forecast.transposed(self._truth, readings)
+            self._offset += record.load @ (load - filter_load)
+
+        self.model_weights = self._layout.add_up(forecast.system.mass @ load)
+        self._model += record.model @ np.abs(self.model_weights)
+        if record.boundary is not None:
+            self.inflow_weights = self._layout.add_up(record.boundary.T @ load)
+            self._inflow += record.inflow @ np.abs(self.inflow_weights)
+        noise = forecast.batch.noise[:, None] * readings
+        self._noise += np.abs(noise).sum(axis=0) if self._correlated else (noise**2).sum(axis=0)
+
+    def finish(self, estimate: np.ndarray, limits: np.ndarray) -> tuple[Budget, np.ndarray]:
+        """Return the sums and the initial error's weights, given the first estimate and ``q₀``."""
+        weights = self._layout.add_up(self._truth)
+        offset = self._offset + estimate @ (self._truth - self._filter)
+        sums = total(
+            self._layout.comm, [limits @ np.abs(weights), self._model, self._inflow, offset]
+        )
+        noise = self._noise if self._correlated else np.sqrt(self._noise)
+        return Budget(sums[0], sums[1], sums[2], sums[3], noise), weights

@@ -1,0 +1,100 @@
+"""Looks for readings that no errors within the stated limits can explain.
+
+A sum of innovations is linear in the errors, like any probe, and so has a certified bound too.
+The forward run picks the most suspicious sums, and the backward sweep bounds them.
+"""
+
+from array import array
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_minimax.estimation.state import Innovations
+
+_SUSPECTS = 3
+_NOISE_MARGIN = 6.0  # root-mean-square noises; chance has thousands of sums to choose from
+
+
+@dataclass(frozen=True, eq=False)
+class Suspect:
+    """The sum of a station's innovations, each over its noise, in steps ``first`` to ``last``."""
+
+    station: str
+    first: int
+    last: int
+    total: float
+    weight: float
+    surprise: float
+
+    def weights(self, step: int, innovations: Innovations) -> np.ndarray:
+        """Return the weights of a step's innovations in the sum."""
+        if not self.first <= step <= self.last:
+            return np.zeros(len(innovations.noise))
+        return (
+            (_stations(innovations) == self.station) & ~innovations.rejected
+        ) / innovations.noise
+
+    def verdict(self, bias: float, noise: float, start: float, end: float) -> str | None:
+        """Return what is wrong, if the sum lies beyond its bound."""
+        explicable = bias + _NOISE_MARGIN * noise
+        if abs(self.total) <= explicable:
+            return None
+        return (
+            f"between t = {start:.10g} and {end:.10g}, {self.station} read "
+            f"{abs(self.total) / self.weight:.3g} {'above' if self.total > 0 else 'below'} the "
+            f"forecast on average, but the stated limits and noise explain at most "
+            f"{explicable / self.weight:.3g}"
+        )
+
+
+class Watch:
+    """Keeps each station's innovations, summed over each step."""
+
+    def __init__(self) -> None:
+        self._series: dict[str, array] = {}
+
+    def add(self, step: int, innovations: Innovations) -> None:
+        """Note a step's innovations."""
+        kept = ~innovations.rejected
+        names, station = np.unique(_stations(innovations)[kept], return_inverse=True)
+        weights = 1 / innovations.noise[kept]
+        terms = weights * (innovations.values - innovations.forecasts)[kept], weights
+        variances = 1 + (weights * innovations.spreads[kept]) ** 2
+        sums = [np.bincount(station, column) for column in (*terms, variances)]
+        for name, *row in zip(names, *sums, strict=True):
+            self._series.setdefault(name, array("d")).extend([step, *row])
+
+    def suspects(self) -> list[Suspect]:
+        """Return the most surprising single step, short spell and long spell."""
+        best: dict[int, Suspect] = {}
+        for name, series in self._series.items():
+            steps, *columns = np.reshape(series, (-1, 4)).T
+            running = np.pad(np.cumsum(columns, axis=1), ((0, 0), (1, 0)))
+            for length in {min(2**k, len(steps)) for k in range(len(steps).bit_length() + 1)}:
+                totals, weights, variances = running[:, length:] - running[:, :-length]
+                # Rounded, so that the number of ranks cannot decide between equals.
+                surprises = np.float32(np.abs(totals) / np.sqrt(variances))
+                at, kind = (
+                    int(np.argmax(surprises)),
+                    min((length.bit_length() + 1) // 3, _SUSPECTS - 1),
+                )
+                found = Suspect(
+                    name,
+                    int(steps[at]),
+                    int(steps[at + length - 1]),
+                    totals[at],
+                    weights[at],
+                    float(np.max(surprises)),
+                )
+                if kind not in best or found.surprise > best[kind].surprise:
+                    best[kind] = found
+        return [best[kind] for kind in sorted(best)]
+
+
+def _stations(innovations: Innovations) -> np.ndarray:
+    """Return each reading's station, taking a whole region for one."""
+    stations = innovations.stations.copy()
+    in_region = stations == ""
+    for source in np.unique(innovations.sources[in_region]):
+        stations[in_region & (innovations.sources == source)] = f"region {source + 1}"
+    return stations
