@@ -1,0 +1,1 @@
+"""Adjusts a model's parameters to the readings."""

@@ -1,0 +1,181 @@
+"""Finds the parameters under which the filter's forecasts of the readings are most likely."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.stats import qmc
+
+from dolfinx_minimax.calibration.trials import Builder, Trial, Trials
+from dolfinx_minimax.discretisation.sensors import AnyReadings
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.problem.parameters import Parameter
+
+Residuals = Callable[[np.ndarray], np.ndarray]
+
+_STEP = 1e-4  # of finite differences, in ranges
+_PULL = 0.3  # towards the first guess: enough to hold a parameter that has no effect
+_DETERMINED = 0.1  # the largest standard error, in ranges, of a parameter that counts as known
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Root-mean-square differences from the readings that are not held out.
+
+    Attributes:
+        free_run: Those of the model alone.
+        forecast: Those of the filter's forecasts.
+    """
+
+    free_run: float
+    forecast: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The result of :func:`fit`.
+
+    Attributes:
+        values: The fitted parameters.
+        standard_errors: Theirs, if the innovations are independent; at most about the range.
+        undetermined: For each parameter that the readings do not determine, why not.
+        at_limit: The parameters that came to rest at an end of their range.
+        before: The misfit of the first guess.
+        after: The misfit of the fitted parameters.
+        runs: How many runs it took.
+    """
+
+    values: dict[str, float]
+    standard_errors: dict[str, float]
+    undetermined: dict[str, str]
+    at_limit: tuple[str, ...]
+    before: Misfit
+    after: Misfit
+    runs: int
+
+
+def fit(
+    build: Builder,
+    parameters: Mapping[str, Parameter],
+    readings: AnyReadings,
+    *,
+    until: float,
+    progress: Callable[[], None] | None = None,
+) -> Fit:
+    """Adjust parameters to the readings, within their ranges. Collective.
+
+    Free runs first bring the modelled plumes to where the measured ones are. From there, the
+    likelihood of the filter's innovations is maximised, which also determines the uncertainty.
+
+    Args:
+        build: Returns a filter at its start, given a value for each parameter. Build it with
+            ``spread=False``, which is faster.
+        parameters: The first guesses and ranges, by name.
+        readings: What to fit. Stations that are held out play no part.
+        until: The end of each run.
+        progress: Is called after each run.
+    """
+    if not parameters or not all(isinstance(p, Parameter) for p in parameters.values()):
+        raise InputError("there is nothing to fit; give one parameter or more a range")
+    trials = Trials(build, parameters, readings, until, progress)
+    guess = trials.guess
+    first = trials.free(guess)
+    before = Misfit(first.rms, trials.filtered(guess).rms)
+
+    starts = [guess]
+    driving = np.array([_moves(trials, first, axis) for axis in range(len(guess))])
+    if driving.any():
+
+        def running_sums(point: np.ndarray) -> np.ndarray:
+            return trials.free(point).running_sums()
+
+        point = _best(running_sums, [guess, *_scattered(guess, driving)])
+        point = _descend(running_sums, point, guess, driving, tolerance=1e-2)
+        starts.append(_descend(lambda p: trials.free(p).scaled(), point, guess, driving, 1e-3))
+    everything = np.ones(len(guess), dtype=bool)
+    if trials.free(starts[-1]).rms > 0.5 * np.sqrt(np.mean(first.values**2)):
+        # The model alone explains little, as with an unknown release: search with the filter.
+        starts += _scattered(guess, everything)
+
+    def likelihood(point: np.ndarray) -> np.ndarray:
+        return trials.filtered(point).likelihood()
+
+    point = _descend(likelihood, _best(likelihood, starts), guess, everything, tolerance=1e-4)
+    after = Misfit(trials.free(point).rms, trials.filtered(point).rms)
+    names = list(parameters)
+    errors, undetermined = _determine(trials, point, names)
+    at_limit = tuple(n for n, x in zip(names, point, strict=True) if not 1e-3 < x < 1 - 1e-3)
+    return Fit(trials.values(point), errors, undetermined, at_limit, before, after, trials.count)
+
+
+def _moves(trials: Trials, first: Trial, axis: int) -> bool:
+    """Return whether the free run depends on a parameter."""
+    point = trials.guess.copy()
+    point[axis] = 0.9 if point[axis] < 0.5 else 0.1
+    return bool((trials.free(point).innovations != first.innovations).any())
+
+
+def _scattered(guess: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
+    """Return points that cover these axes evenly, and keep the guess on the others."""
+    power = min(3 + int(axes.sum()), 6)
+    points = np.tile(guess, (2**power, 1))
+    points[:, axes] = (
+        qmc.Sobol(int(axes.sum()), scramble=False).random_base2(power) + 0.5 / 2**power
+    )
+    return list(points)
+
+
+def _best(residuals: Residuals, points: list[np.ndarray]) -> np.ndarray:
+    return min(points, key=lambda point: np.float32(np.sum(residuals(point) ** 2)))
+
+
+def _descend(
+    residuals: Residuals, start: np.ndarray, guess: np.ndarray, axes: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """Return the nearby least-squares point, moving along these axes only."""
+
+    def whole(shifted: np.ndarray) -> np.ndarray:
+        point = start.copy()
+        point[axes] = shifted - 1
+        return point
+
+    # SciPy's steps are relative to the variables, which therefore run from 1 to 2.
+    result = optimize.least_squares(
+        lambda x: np.append(residuals(whole(x)), _PULL * (x - 1 - guess[axes])),
+        1 + np.clip(start[axes], 1e-3, 1 - 1e-3),
+        bounds=(1, 2),
+        diff_step=_STEP,
+        ftol=tolerance,
+        xtol=1e-5,
+        max_nfev=40,
+    )
+    return whole(result.x)
+
+
+def _determine(
+    trials: Trials, point: np.ndarray, names: list[str]
+) -> tuple[dict[str, float], dict[str, str]]:
+    """Return standard errors from Fisher's information, and why some are large."""
+    best = trials.filtered(point)
+    centre = np.clip(point, _STEP, 1 - _STEP)
+    slopes = []
+    for step in _STEP * np.eye(len(point)):
+        up, down = trials.filtered(centre + step), trials.filtered(centre - step)
+        of_mean = (up.innovations - down.innovations) / best.expected
+        slopes.append(np.append(of_mean, np.sqrt(2) * np.log(up.expected / down.expected)))
+    scores = np.array(slopes) / (2 * _STEP)
+    # Innovations larger than expected say that the readings are worth less than stated.
+    information = scores @ scores.T / max(np.mean(best.likelihood()[:-1] ** 2), 1)
+    covariance = np.linalg.inv(information + np.eye(len(point)))
+    errors = np.sqrt(covariance.diagonal())
+
+    undetermined = {}
+    for i in np.flatnonzero(errors > _DETERMINED):
+        correlations = np.abs(covariance[i]) / errors
+        correlations[i] = 0
+        if information[i, i] > _DETERMINED**-2:
+            undetermined[names[i]] = f"a change in {names[correlations.argmax()]} makes up for it"
+        else:
+            undetermined[names[i]] = "it has too little effect on the readings"
+    return dict(zip(names, (errors * trials.slopes(point)).tolist(), strict=True)), undetermined

@@ -1,0 +1,148 @@
+"""Runs the model with trial parameters and compares it with the readings."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_minimax.discretisation.sensors import AnyReadings
+from dolfinx_minimax.errors import ConvergenceError, InputError
+from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.problem.parameters import Parameter
+
+Builder = Callable[[dict[str, float]], MinimaxFilter]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A run's innovations in the order of time, without those that are held out.
+
+    Attributes:
+        stations: A number for each reading's station.
+        values: What was read.
+        innovations: That, less the forecast.
+        noise: The reading's noise.
+        expected: The innovation that noise and spread suggest.
+        gate: The filter's gate, if it has one.
+    """
+
+    stations: np.ndarray
+    values: np.ndarray
+    innovations: np.ndarray
+    noise: np.ndarray
+    expected: np.ndarray
+    gate: float | None
+
+    @property
+    def rms(self) -> float:
+        """The root-mean-square innovation."""
+        return float(np.sqrt(np.mean(self.innovations**2)))
+
+    def running_sums(self) -> np.ndarray:
+        """Return each station's cumulative misfit, which grows with the delay of a plume.
+
+        The plain misfit has no slope once the modelled and the measured plume do not overlap.
+        """
+        order = np.argsort(self.stations, kind="stable")
+        parts = np.split(
+            (self.innovations / self.noise)[order], np.cumsum(np.bincount(self.stations))
+        )
+        return np.concatenate([np.cumsum(part) / max(len(part), 1) for part in parts])
+
+    def scaled(self) -> np.ndarray:
+        """Return the innovations in units of the noise."""
+        return self.innovations / self.noise
+
+    def likelihood(self) -> np.ndarray:
+        """Return terms whose squares add up to −2 log likelihood, but for a constant."""
+        terms = self.innovations / self.expected
+        if self.gate:
+            terms = terms / np.sqrt(
+                1 + (terms / self.gate) ** 2
+            )  # a spike counts as one at the gate
+        return np.append(terms, np.sqrt(1 + 2 * np.log(self.expected / self.noise).sum()))
+
+
+class Trials:
+    """Runs at points of the unit cube, which stands for the parameters' ranges. Collective.
+
+    A range of positive numbers is taken logarithmically.
+
+    Attributes:
+        guess: The point of the first guess.
+        count: The number of runs so far.
+    """
+
+    def __init__(
+        self,
+        build: Builder,
+        parameters: Mapping[str, Parameter],
+        readings: AnyReadings,
+        until: float,
+        progress: Callable[[], None] | None,
+    ):
+        self._build, self._readings, self._until, self._progress = build, readings, until, progress
+        self._parameters = parameters
+        ends = np.array([(*p.range, p.value) for p in parameters.values()], dtype=float)
+        self._logarithmic = ends[:, 0] > 0
+        ends[self._logarithmic] = np.log(ends[self._logarithmic])
+        self._low, self._width = ends[:, 0], ends[:, 1] - ends[:, 0]
+        self.guess = (ends[:, 2] - self._low) / self._width
+        self.count = 0
+        self._cached = functools.lru_cache(maxsize=4)(self._run)
+
+    def values(self, point: np.ndarray) -> dict[str, float]:
+        """Return the parameters at a point."""
+        values = self._low + point * self._width
+        values[self._logarithmic] = np.exp(values[self._logarithmic])
+        return {
+            name: float(np.clip(value, *parameter.range))
+            for (name, parameter), value in zip(self._parameters.items(), values, strict=True)
+        }
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """Return how fast each parameter changes along its axis of the cube."""
+        return self._width * np.where(self._logarithmic, list(self.values(point).values()), 1)
+
+    def free(self, point: np.ndarray) -> Trial:
+        """Run the model alone."""
+        return self._cached(tuple(point), False)
+
+    def filtered(self, point: np.ndarray) -> Trial:
+        """Run the filter."""
+        return self._cached(tuple(point), True)
+
+    def _run(self, point: tuple[float, ...], assimilate: bool) -> Trial:
+        values = self.values(np.array(point))
+        try:
+            # What is wrong with the readings was said in the first run.
+            with warnings.catch_warnings(action="ignore" if self.count else None):
+                estimator = self._build(values)
+                engine = engine_of(estimator)
+                engine.expect(self._readings, assimilate=assimilate)
+            steps = [
+                engine.advance(i).innovations for i in engine.clock.steps(engine.t, self._until)
+            ]
+        except (InputError, ConvergenceError) as error:
+            if not self.count:
+                raise
+            tried = ", ".join(f"{name} = {value:g}" for name, value in values.items())
+            raise type(error)(f"{error}. This was with {tried}; narrow the ranges") from None
+        self.count += 1
+        if self._progress is not None:
+            self._progress()
+
+        if not any((step.used | step.rejected).any() for step in steps):
+            raise InputError("no reading is in the mesh and the run's time, so none can be fitted")
+        stations, read, forecasts, noise, spreads = (
+            np.concatenate([getattr(step, name)[step.used | step.rejected] for step in steps])
+            for name in ("stations", "values", "forecasts", "noise", "spreads")
+        )
+        numbers = np.unique(stations.astype(str), return_inverse=True)[1]
+        trial = Trial(
+            numbers, read, read - forecasts, noise, np.hypot(spreads, noise), estimator.gate
+        )
+        # Every rank runs the optimiser, and must take the same decisions to the last bit.
+        return engine.layout.comm.bcast(trial)
