@@ -1,27 +1,53 @@
 """Localised minimax filters for advection-diffusion, on DOLFINx."""
 
 from dolfinx_minimax import _platform  # noqa: F401  (says how to get DOLFINx if it is missing)
+from dolfinx_minimax.calibration.fit import Fit, fit
+from dolfinx_minimax.certification.certify import certify
+from dolfinx_minimax.certification.results import Bound, Certificate, WorstCase
 from dolfinx_minimax.discretisation.decomposition import Decomposition
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, PaperMethod
 from dolfinx_minimax.estimation.state import State
+from dolfinx_minimax.files.case import Case
+from dolfinx_minimax.files.flows import read_flow
+from dolfinx_minimax.files.meshes import read_mesh
+from dolfinx_minimax.files.results.certificate import write_certificate
+from dolfinx_minimax.files.results.writer import ResultWriter
+from dolfinx_minimax.files.tables import read_readings, read_series
+from dolfinx_minimax.problem.parameters import Parameter
+from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import Readings, RegionReadings
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
 
 __all__ = [
+    "Bound",
     "Boundary",
+    "Case",
+    "Certificate",
     "ConvergenceError",
     "Decomposition",
     "DefaultMethod",
+    "Fit",
     "GlobalMethod",
     "InputError",
     "MinimaxFilter",
     "PaperMethod",
+    "Parameter",
+    "Probe",
     "Readings",
     "RegionReadings",
+    "ResultWriter",
     "State",
     "Transport",
     "Uncertainty",
+    "WorstCase",
+    "certify",
+    "fit",
+    "read_flow",
+    "read_mesh",
+    "read_readings",
+    "read_series",
+    "write_certificate",
 ]

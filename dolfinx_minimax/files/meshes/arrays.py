@@ -30,6 +30,7 @@ class MeshArrays:
     cell_groups: Groups | None = None
     facet_groups: Groups | None = None
     crs: Any = None
+    lonlat: bool = False
 
     @property
     def dim(self) -> int:

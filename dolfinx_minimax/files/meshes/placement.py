@@ -29,8 +29,8 @@ def drop_unused_axes(points: np.ndarray, dim: int, flatten: bool) -> np.ndarray:
 
 def project(
     points: np.ndarray, stated: Any, crs: Any, lonlat: bool
-) -> tuple[np.ndarray, Projection | None]:
-    """Return the points in metres, and their projection if it is known.
+) -> tuple[np.ndarray, Projection | None, bool]:
+    """Return the points in metres, their projection if it is known, and if they were degrees.
 
     Args:
         points: One row for each node.
@@ -44,11 +44,11 @@ def project(
     elif lonlat:
         stated = parse_crs(LONLAT)
     if stated is None and crs is None:
-        return points, None
+        return points, None, False
     if points.shape[1] == 1:
         raise InputError("a 1D mesh cannot be placed on a map. Leave out crs and lonlat")
     if stated is None or is_metric(stated):
-        return points, Projection(stated if crs is None else crs)
+        return points, Projection(stated if crs is None else crs), False
 
     x, y = points[:, :2].T
     if stated.is_geographic and np.abs(y).max() > 90:
@@ -62,7 +62,7 @@ def project(
     if not np.isfinite(projected).all():
         raise InputError(f"the crs '{projection.crs.name}' does not reach it. Leave crs out")
     _warn_of_stretch(projection, projected[:, :2])
-    return projected, projection
+    return projected, projection, stated.is_geographic
 
 
 def _warn_of_stretch(projection: Projection, points: np.ndarray) -> None:

@@ -32,6 +32,7 @@ class MeshFile:
         cell_groups: The tag of each group by name; one without a name goes by its number.
         facet_groups: The same for facets.
         projection: Where the mesh lies on the globe, if that is known.
+        lonlat: Whether the file held longitudes and latitudes.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -40,6 +41,7 @@ class MeshFile:
     cell_groups: dict[str, int]
     facet_groups: dict[str, int]
     projection: Projection | None
+    lonlat: bool = False
 
 
 def read_mesh(
@@ -81,6 +83,7 @@ def read_mesh(
         arrays.cell_groups.names if arrays.cell_groups else {},
         arrays.facet_groups.names if arrays.facet_groups else {},
         None if arrays.crs is None else Projection(arrays.crs),
+        arrays.lonlat,
     )
 
 
@@ -88,12 +91,14 @@ def _load(path: Path, facet_file: Path | None, crs: Any, lonlat: bool, flatten: 
     try:
         arrays = tidy(_read_any_format(path, facet_file))
         points = placement.drop_unused_axes(arrays.points, arrays.dim, flatten)
-        points, projection = placement.project(points, arrays.crs, crs, lonlat)
+        points, projection, lonlat = placement.project(points, arrays.crs, crs, lonlat)
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}. Check the path") from error
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
-    return dataclasses.replace(arrays, points=points, crs=projection and projection.crs)
+    return dataclasses.replace(
+        arrays, points=points, crs=projection and projection.crs, lonlat=lonlat
+    )
 
 
 def _read_any_format(path: Path, facet_file: Path | None) -> MeshArrays:

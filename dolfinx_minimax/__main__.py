@@ -1,0 +1,7 @@
+"""``python -m dolfinx_minimax`` is the command ``dolfinx-minimax``."""
+
+import sys
+
+from dolfinx_minimax.cli import main
+
+sys.exit(main())

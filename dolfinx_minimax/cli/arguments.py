@@ -1,0 +1,65 @@
+"""Which commands and flags there are."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_minimax.cli import commands, terminal
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, 1 for any other failure."""
+    with contextlib.ExitStack() as silence:
+        if MPI.COMM_WORLD.rank:
+            silence.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        options = vars(_parser().parse_args(arguments))
+    command = options.pop("command")
+    return terminal.guarded(lambda: command(**options))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dolfinx-minimax",
+        description="Estimates where a pollutant is, and how wrong that can be at worst. "
+        "Every command also runs under mpiexec.",
+    )
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        version = importlib.metadata.version("dolfinx-minimax")
+        parser.add_argument("--version", action="version", version=version)
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Callable[..., int], *, takes_case: bool = True) -> argparse.ArgumentParser:
+        summary = command.__doc__
+        sub = subparsers.add_parser(command.__name__, help=summary, description=summary)
+        sub.set_defaults(command=command)
+        if takes_case:
+            sub.add_argument("case_file", type=Path, metavar="CASE.toml")
+            sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for results")
+            flag(sub, "--overwrite", "replace earlier results in DIR")
+        else:
+            sub.add_argument("folder", type=Path, metavar="DIR")
+        return sub
+
+    def flag(sub: argparse.ArgumentParser, name: str, meaning: str) -> None:
+        sub.add_argument(name, action="store_true", help=meaning)
+
+    add(commands.init, takes_case=False)
+    run = add(commands.run)
+    flag(run, "--resume", "go on from the checkpoint in DIR, or begin if there is none")
+    flag(run, "--no-spread", "compute the estimate only, which is faster")
+    certify = add(commands.certify)
+    certify.add_argument(
+        "--at", nargs="+", action="extend", metavar="TIME", help="times or dates; default: the end"
+    )
+    flag(certify, "--map", "also bound every node at the last time, for ParaView")
+    flag(certify, "--worst-case", "also write the errors that attain each bias, for ParaView")
+    flag(certify, "--correlated-noise", "allow any correlation between the readings' noise")
+    certify.add_argument("--confidence", type=float, help="of verdicts on limits; default: 0.95")
+    add(commands.fit)
+    return parser

@@ -1,0 +1,173 @@
+"""What each command does. Their docstrings are their help."""
+
+import contextlib
+import importlib.resources
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_minimax.calibration.fit import fit as fit_parameters
+from dolfinx_minimax.certification.certify import certify as certify_probes
+from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.estimation.filter import engine_of
+from dolfinx_minimax.files.case.case import Case, certify_options, input_files, writer_options
+from dolfinx_minimax.files.results.certificate import CERTIFICATE_FILES, write_certificate
+from dolfinx_minimax.files.results.fitted import FIT_FILES, write_fit
+from dolfinx_minimax.files.results.folder import clear, refuse_existing
+from dolfinx_minimax.files.results.writer import RUN_FILES, ResultWriter
+from dolfinx_minimax.parallel import on_root
+
+
+def init(folder: Path) -> int:
+    """Write a case to start from."""
+
+    def copy() -> None:
+        files = list((importlib.resources.files("dolfinx_minimax.cli") / "template").iterdir())
+        if found := [file.name for file in files if (folder / file.name).exists()]:
+            raise InputError(f"{folder} already holds {found[0]}; choose another folder")
+        clear(folder, ())
+        for file in files:
+            (folder / file.name).write_bytes(file.read_bytes())
+
+    on_root(MPI.COMM_WORLD, copy)
+    case, out = folder / "case.toml", folder / "results"
+    say(f"Wrote {folder}. Try:  dolfinx-minimax run {case} --out {out}")
+    return 0
+
+
+def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bool) -> int:
+    """Run the filter, and write the results for ParaView and as tables."""
+    case = Case(case_file)
+    estimator = case.build(spread=False if no_spread else None)
+    _protect_inputs(case, out, RUN_FILES)
+    engine, end = engine_of(estimator), case.period.end
+    engine.expect(case.readings)
+    writer = ResultWriter(
+        out, estimator, resume=resume, overwrite=overwrite, **writer_options(case)
+    )
+    steps = engine.step + engine.clock.count(engine.t, end)
+    stop = 0
+    with (
+        deferred_signals() as signalled,
+        writer,
+        progress_bar(total=steps, initial=engine.step, unit="step") as bar,
+    ):
+        for state in estimator.run(case.readings, until=end):
+            writer.write(state)
+            bar.update()
+            if state.step < steps and (stop := signalled()):
+                break
+    state = estimator.state
+    if stop:
+        say(f"Stopped at t = {state.t:.10g} with a checkpoint. Go on with --resume.")
+        return 128 + stop
+    say(
+        f"{state.step} steps on {estimator.decomposition.count} subdomain(s), "
+        f"{state.readings_used} readings used. Open {out / 'results.pvd'} in ParaView."
+    )
+    return 0
+
+
+def certify(
+    case_file: Path,
+    out: Path,
+    overwrite: bool,
+    at: list[str] | None,
+    map: bool,
+    worst_case: bool,
+    correlated_noise: bool,
+    confidence: float | None,
+) -> int:
+    """Bound the error of each probe, for any errors within the stated limits."""
+    case = Case(case_file)
+    estimator = case.build(spread=False)
+    if not case.probes and not map:
+        raise InputError(f"{case_file}: there is nothing to certify; add [[probes]], or pass --map")
+    try:
+        times = [case.period.time(_number_or_text(time)) for time in at or [str(case.period.end)]]
+    except InputError as error:
+        raise InputError(f"--at: {error}") from None
+    options = dict(certify_options(case))
+    if correlated_noise:
+        options["correlated_noise"] = True
+    if confidence is not None:
+        options["confidence"] = confidence
+    _prepare(case, out, CERTIFICATE_FILES, overwrite)
+    with progress_bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+        certificate = certify_probes(
+            estimator,
+            case.readings,
+            case.probes,
+            at=times,
+            worst_case=worst_case,
+            bound_map=map,
+            progress=lambda done: bar.update(done - bar.n),
+            **options,
+        )
+    write_certificate(out, certificate, estimator, origin=case.period.origin, overwrite=overwrite)
+    for b in certificate.bounds[-20:]:
+        verdict = (
+            f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"
+            if b.verdict
+            else ""
+        )
+        say(
+            f"{b.probe.name} at t = {b.t:.10g}: {b.estimate:.4g}, with an rms error of at most "
+            f"{b.bound:.3g} (bias {b.bias:.3g}, noise {b.noise:.3g}){verdict}"
+        )
+    say(f"Wrote {out / 'certificate.csv'}.")
+    return 0
+
+
+def fit(case_file: Path, out: Path, overwrite: bool) -> int:
+    """Adjust the parameters that have a range to the readings."""
+    case = Case(case_file)
+    if not case.parameters or not case.readings:
+        raise InputError(
+            f"{case_file}: a fit needs [[sensors]], and [parameters] with a range, such as "
+            "speed = { value = 0.2, range = [0.1, 0.4] }"
+        )
+    case.build(spread=False)
+    _prepare(case, out, FIT_FILES, overwrite)
+    with progress_bar(unit=" runs") as bar:
+        result = fit_parameters(
+            lambda values: case.build(values, spread=False),
+            case.parameters,
+            case.readings,
+            until=case.period.end,
+            progress=bar.update,
+        )
+    on_root(MPI.COMM_WORLD, lambda: write_fit(out, case_file, result))
+    for name, value in result.values.items():
+        remark = f" ± {result.standard_errors[name]:.2g}"
+        if name in result.undetermined:
+            remark = f" is not determined by the data: {result.undetermined[name]}"
+        say(
+            f"{name} = {value:.6g}{remark}" + ", at an end of its range" * (name in result.at_limit)
+        )
+    before, after = result.before, result.after
+    say(f"rms misfit of the model alone: {before.free_run:.3g} before, {after.free_run:.3g} after")
+    say(f"rms misfit of the forecasts:   {before.forecast:.3g} before, {after.forecast:.3g} after")
+    say(f"Wrote {out / 'fitted.toml'}, which runs as it is.")
+    return 0
+
+
+def _prepare(case: Case, out: Path, names: Sequence[str], overwrite: bool) -> None:
+    """Refuse now, and not after the work, what could not be written."""
+    _protect_inputs(case, out, names)
+    on_root(MPI.COMM_WORLD, lambda: refuse_existing(out, () if overwrite else names))
+    on_root(MPI.COMM_WORLD, lambda: clear(out, ()))
+
+
+def _protect_inputs(case: Case, out: Path, names: Sequence[str]) -> None:
+    for source in input_files(case):
+        if any(source.resolve().is_relative_to((out / name).resolve()) for name in names):
+            raise InputError(f"the results would replace the input {source}; choose another --out")
+
+
+def _number_or_text(text: str) -> float | str:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return text

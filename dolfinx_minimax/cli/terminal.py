@@ -1,0 +1,78 @@
+"""Messages, progress, signals and exit statuses, under MPI too."""
+
+import contextlib
+import signal
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+from tqdm import tqdm
+
+from dolfinx_minimax.errors import ConvergenceError, InputError
+from dolfinx_minimax.parallel import largest
+
+_PATIENCE = 5.0  # seconds for the other ranks to meet the same error
+
+
+def say(message: str) -> None:
+    """Print once."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(message, flush=True)
+
+
+def progress_bar(**options: Any) -> tqdm:
+    """Return a bar that shows only on a terminal, and only for rank 0."""
+    return tqdm(disable=True if MPI.COMM_WORLD.rank else None, leave=False, **options)
+
+
+def guarded(command: Callable[[], int]) -> int:
+    """Run a command, and turn its failure on any rank into a message and the end of all."""
+    comm = MPI.COMM_WORLD.Dup()
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return command()
+    except InputError as error:
+        status, message = 2, f"error: {error}"
+    except ConvergenceError as error:
+        status, message = 1, f"error: {error}"
+    except OSError as error:
+        status, message = 1, f"error: {error}; any earlier checkpoint is intact"
+    except MemoryError:
+        status, message = 1, "error: out of memory; use a coarser mesh or more subdomains"
+    except KeyboardInterrupt:
+        status, message = 128 + signal.SIGINT, "interrupted"
+    except Exception:
+        status, message = 1, traceback.format_exc()
+
+    meeting, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE
+    while not (met := meeting.Test()) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if comm.rank == 0 or not met:
+        print(message, file=sys.stderr, flush=True)
+    if not met:
+        MPI.COMM_WORLD.Abort(status)
+    return status
+
+
+@contextlib.contextmanager
+def deferred_signals() -> Iterator[Callable[[], int]]:
+    """Hold back Ctrl-C and SIGTERM. Yields a collective function: which one has come, or 0."""
+    received = [0]
+    numbers = signal.SIGINT, signal.SIGTERM
+    handlers = [signal.signal(n, lambda number, frame: received.append(number)) for n in numbers]
+    try:
+        yield lambda: int(largest(MPI.COMM_WORLD, received[-1]))
+    finally:
+        for number, handler in zip(numbers, handlers, strict=True):
+            signal.signal(number, handler)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        tqdm.write(f"warning: {message}", file=sys.stderr)

@@ -1,0 +1,181 @@
+"""A whole case file."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from dolfinx_minimax.errors import check_count, check_number
+from dolfinx_minimax.estimation.filter import MinimaxFilter
+from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
+from dolfinx_minimax.files.case.domain import read_domain, read_subdomains
+from dolfinx_minimax.files.case.period import Period
+from dolfinx_minimax.files.case.sections import Section
+from dolfinx_minimax.files.case.stations import degrees_of, read_probes, read_sensors
+from dolfinx_minimax.files.case.values import Values, read_parameters
+from dolfinx_minimax.parallel import on_root
+from dolfinx_minimax.problem.transport import Boundary, Transport
+from dolfinx_minimax.problem.uncertainty import Uncertainty
+
+_MODEL_TABLES = "transport", "boundaries", "uncertainty", "filter"
+_OTHER_TABLES = "mesh", "time", "sensors", "probes", "parameters", "output", "certificate"
+_COEFFICIENTS = "diffusivity", "decay", "source", "initial", "inflow"
+_LIMITS = "initial", "model", "inflow"
+_METHODS: dict[str, type[Method]] = {
+    "default": DefaultMethod,
+    "paper": PaperMethod,
+    "global": GlobalMethod,
+}
+
+
+class Case:
+    """A case file, with the mesh and the readings that it names. Collective, as are its methods.
+
+    Attributes:
+        V: The function space.
+        period: ``start``, ``end``, ``step``, and the date ``origin`` of ``t = 0``, if any.
+        readings: A set for each ``[[sensors]]`` table.
+        probes: The probes.
+        parameters: The parameters that have a range.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD):
+        self._root = root = on_root(comm, lambda: Section.load(Path(path)))
+        root.allow((*_MODEL_TABLES, *_OTHER_TABLES))
+        root.table("transport", required=True).allow(("velocity", *_COEFFICIENTS))
+        root.table("uncertainty", required="sensors" in root).allow((*_LIMITS, "length", "time"))
+        self.period = Period.read(root.table("time", required=True))
+        self._defaults, self.parameters = read_parameters(root.table("parameters"))
+        self._output = self._read_output(root.table("output"))
+        self._certificate = self._read_certificate(root.table("certificate"))
+        self._method()  # so that its mistakes show before the slow part
+
+        self._domain, degree = read_domain(root.table("mesh", required=True), comm)
+        self.V = fem.functionspace(self._domain.mesh, ("Lagrange", degree))
+        self._decomposition = read_subdomains(root.table("filter"), self._domain)
+        self._values = values = Values(self._domain, self.period)
+        self.probes = read_probes(root.tables("probes"), self._domain, values, self._defaults)
+        self.readings = [
+            read_sensors(section, self._domain, self.period, values, self._defaults)
+            for section in root.tables("sensors")
+        ]
+
+    def build(
+        self, parameters: Mapping[str, float] | None = None, *, spread: bool | None = None
+    ) -> MinimaxFilter:
+        """Return the case's filter at its start, with other values for some parameters if given."""
+        given, root, values = self._defaults | dict(parameters or {}), self._root, self._values
+        model, limits, options = map(root.table, ("transport", "uncertainty", "filter"))
+        with root.blame():
+            transport = Transport(
+                self.V,
+                velocity=values.velocity(model, given),
+                facet_tags=self._domain.facet_tags,
+                boundaries=self._boundaries(given),
+                **{key: values.scalar(model, key, given) for key in _COEFFICIENTS},
+            )
+            uncertainty = Uncertainty(
+                length=values.number(limits, "length", given),
+                time=values.number(limits, "time", given),
+                **{key: values.scalar(limits, key, given) for key in _LIMITS},
+            )
+            return MinimaxFilter(
+                transport,
+                uncertainty,
+                self._decomposition,
+                dt=self.period.step,
+                start=self.period.start,
+                method=self._method(),
+                spread=options.get("spread", bool, True) if spread is None else spread,
+                gate=self._gate(options),
+            )
+
+    def _boundaries(self, parameters: Mapping[str, float]) -> dict[int, Boundary]:
+        section, groups = self._root.table("boundaries"), self._domain.facet_groups
+        if section.entries and not groups:
+            raise section.error("", "names groups of facets, but the mesh has none")
+        section.allow(groups | {str(tag): tag for tag in groups.values()})
+        # A flow model's own coast is a wall, unless the case says otherwise.
+        boundaries = {groups["closed"]: Boundary.wall()} if "closed" in groups else {}
+        for name, given in section.entries.items():
+            if isinstance(given, dict):
+                table = section.table(name).allow(("inflow", "fixed"))
+                if len(given) != 1:
+                    raise table.error("", "needs one of the keys inflow and fixed")
+                (kind,) = given
+                boundary = getattr(Boundary, kind)(self._values.scalar(table, kind, parameters))
+            elif given in ("wall", "open"):
+                boundary = getattr(Boundary, given)()
+            else:
+                raise section.error(name, 'must be "wall", "open", {inflow = ...} or {fixed = ...}')
+            boundaries[groups[name] if name in groups else int(name)] = boundary
+        return boundaries
+
+    def _method(self) -> Method:
+        section = self._root.table("filter")
+        kind = _METHODS[section.choice("method", _METHODS, "default")]
+        keys = [field.name for field in dataclasses.fields(kind)]
+        section.allow(("method", "subdomains", "spread", "gate", *keys))
+        section.get("pseudo_observations", bool, True)
+        options = section.pick(*keys)
+        if kind is GlobalMethod:
+            options.setdefault("horizon", self.period.end - self.period.start)
+        with section.blame():
+            return kind(**options)
+
+    @staticmethod
+    def _gate(section: Section) -> float | None:
+        gate = section.get("gate", default=False)
+        if isinstance(gate, bool):
+            return 4.0 if gate else None
+        with section.blame("gate"):
+            return check_number("unless it is true or false, the gate", gate, above=0)
+
+    @staticmethod
+    def _read_output(section: Section) -> dict[str, Any]:
+        section.allow(("every", "checkpoint_every", "checkpoint_seconds"))
+        with section.blame():
+            return {
+                key: check_number(key, value, above=0)
+                if "seconds" in key
+                else check_count(key, value)
+                for key, value in section.entries.items()
+            }
+
+    @staticmethod
+    def _read_certificate(section: Section) -> dict[str, Any]:
+        section.allow(("confidence", "correlated_noise"))
+        section.get("correlated_noise", bool, False)
+        return section.entries
+
+
+# For the command line, which needs more of a case than users should rely on.
+
+
+def writer_options(case: Case) -> dict[str, Any]:
+    """Return the keyword arguments of the case's :class:`ResultWriter`."""
+    entries = case._root.entries
+    model = {name: entries.get(name, {}) for name in _MODEL_TABLES}
+    model |= {"parameters": case._defaults, "time": {"start": str(case.period.origin or "")}}
+    return case._output | {
+        "probes": case.probes,
+        "until": case.period.end,
+        "origin": case.period.origin,
+        "projection": degrees_of(case._domain),
+        "model": model,
+    }
+
+
+def certify_options(case: Case) -> dict[str, Any]:
+    """Return the keyword arguments that the case gives to :func:`certify`."""
+    return case._certificate
+
+
+def input_files(case: Case) -> list[Path]:
+    """Return the case file and the tables that it names, once it has been built."""
+    return [case._root.path, *case._values.files]

@@ -1,0 +1,105 @@
+"""The ``[[sensors]]`` and ``[[probes]]`` tables of a case."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_minimax.errors import check_number
+from dolfinx_minimax.files.case.period import Period
+from dolfinx_minimax.files.case.sections import Section
+from dolfinx_minimax.files.case.values import TABLE_KEYS, Labelled, Values
+from dolfinx_minimax.files.meshes import MeshFile
+from dolfinx_minimax.files.tables import read_readings
+from dolfinx_minimax.parallel import on_root
+from dolfinx_minimax.problem.probes import Probe
+from dolfinx_minimax.problem.readings import Readings
+
+
+def read_sensors(
+    section: Section,
+    domain: MeshFile,
+    period: Period,
+    values: Values,
+    parameters: Mapping[str, float],
+) -> Readings:
+    """Read the file of one ``[[sensors]]`` table. Collective."""
+    section.allow(("file", "noise", "at", "kernel", "held_out", *TABLE_KEYS))
+    path, options = section.file(), section.pick("noise", "at", *TABLE_KEYS)
+    values.files.append(path)
+    options |= {"origin": period.origin, "projection": degrees_of(domain)}
+    held_out = section.get("held_out", default=False)
+    names = held_out if isinstance(held_out, list) else [held_out]
+    if not isinstance(held_out, bool) and not all(isinstance(name, str) for name in names):
+        raise section.error("held_out", 'must be true, or station names in quotes: ["S3", "S5"]')
+    with section.blame():
+        table = on_root(domain.mesh.comm, lambda: read_readings(path, **options))
+        return Readings(
+            table.times,
+            table.positions(domain.mesh.topology.dim),
+            table.values,
+            table.noise,
+            stations=table.stations,
+            kernel=_of_place(section, "kernel", values, parameters)
+            if "kernel" in section
+            else None,
+            held_out=held_out,
+        )
+
+
+def read_probes(
+    sections: list[Section], domain: MeshFile, values: Values, parameters: Mapping[str, float]
+) -> list[Probe]:
+    """Read all ``[[probes]]`` tables."""
+    probes: dict[str, Probe] = {}
+    for number, section in enumerate(sections, start=1):
+        section.allow(("name", "at", "mean", "total", "limit"))
+        name = section.get("name", str, f"probe {number}")
+        if name in probes:
+            raise section.error("name", f"repeats {name!r}; give each probe its own")
+        if "\ufffd" in name:
+            raise section.error("name", "is garbled; save the case file as UTF-8")
+        if len(kinds := section.pick("at", "mean", "total")) != 1:
+            raise section.error("", "needs one of the keys at, mean and total")
+        (kind,), limit = kinds, section.get("limit", default=None)
+        with section.blame():
+            if kind == "at":
+                probes[name] = Probe.point(name, _position(section, domain), limit=limit)
+            else:
+                region = _region(section, kind, domain, values, parameters)
+                probes[name] = getattr(Probe, kind)(name, region, limit=limit)
+    return list(probes.values())
+
+
+def degrees_of(domain: MeshFile) -> Any:
+    """Return the projection if positions on this mesh are given in degrees, else None."""
+    return domain.projection if domain.lonlat else None
+
+
+def _position(section: Section, domain: MeshFile) -> list[float]:
+    given = section.get("at")
+    given = given if isinstance(given, list) else [given]
+    position = [check_number("each coordinate of at", x) for x in given]
+    if projection := degrees_of(domain):
+        if len(position) != 2:
+            raise section.error("at", "must be [longitude, latitude] on this mesh")
+        return np.ravel(projection.to_mesh(*position)).tolist()
+    return position
+
+
+def _region(
+    section: Section, key: str, domain: MeshFile, values: Values, parameters: Mapping[str, float]
+) -> Any:
+    given = section.get(key, str)
+    if given in domain.cell_groups:
+        return domain.cell_tags, domain.cell_groups[given]
+    return None if given == "all" else _of_place(section, key, values, parameters)
+
+
+def _of_place(
+    section: Section, key: str, values: Values, parameters: Mapping[str, float]
+) -> Labelled:
+    section.get(key, str)
+    field = values.scalar(section, key, parameters, of_time=False)
+    assert isinstance(field, Labelled)
+    return field

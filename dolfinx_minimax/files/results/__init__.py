@@ -1,0 +1,1 @@
+"""What a run, a certificate or a fit leaves in its folder."""

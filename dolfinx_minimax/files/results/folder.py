@@ -1,0 +1,86 @@
+"""Careful writing: nothing is overwritten unasked, and no file is left half written."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import IO, Any
+
+from dolfinx_minimax.errors import InputError
+
+
+def refuse_existing(folder: Path, names: Iterable[str], mend: str = "") -> None:
+    """Raise unless none of these files is in the folder."""
+    if found := [name for name in names if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} already holds {found[0]}; choose another folder, {mend}or pass --overwrite "
+            "(overwrite=True in the library)"
+        )
+
+
+def clear(folder: Path, names: Iterable[str]) -> None:
+    """Make the folder, and remove these files and folders from it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    for path in (folder / name for name in names):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path)
+        else:
+            path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write a file that takes the place of ``path`` only once it is whole and on the disk."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write a JSON file."""
+    with replacing(path) as file:
+        file.write(
+            json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False).encode() + b"\n"
+        )
+
+
+def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """Write a CSV file."""
+    with replacing(path) as file:
+        file.write(csv_lines(rows))
+
+
+def csv_lines(rows: Iterable[Sequence[Any]]) -> bytes:
+    """Return rows as CSV, with numbers in full precision, and None and NaN as empty cells."""
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
+    return text.getvalue().encode()
+
+
+def date_of(origin: datetime, t: float) -> str | None:
+    """Return the date of a time in ISO 8601, or None if it has none."""
+    try:
+        return (origin + timedelta(seconds=t)).isoformat()
+    except (ValueError, OverflowError):
+        return None
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet would run such a name as a formula.
+        return "'" + value if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    return value if value == value else None

@@ -1,0 +1,141 @@
+"""VTK's XML files. DOLFINx's own writers cannot go on with a series after a restart."""
+
+import base64
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import basix
+import numpy as np
+from dolfinx import plot
+
+from dolfinx_minimax.files.results.folder import replacing
+from dolfinx_minimax.parallel import collectively
+from dolfinx_minimax.problem.nodes import Nodes
+
+# Version 2.2 fixes the order of the nodes in hexahedra of high degree.
+_HEAD = (
+    '<?xml version="1.0"?>\n<VTKFile type="{}" version="2.2" byte_order="LittleEndian" '
+    'header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
+)
+_SERIES_TAIL = b"</Collection>\n</VTKFile>\n"
+_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+
+
+class Grid:
+    """Writes nodal fields of any degree, each rank its own cells. Collective, as is ``write``."""
+
+    def __init__(self, nodes: Nodes, subdomains: np.ndarray):
+        self._nodes = nodes
+        element, cells = nodes.element, nodes.cells
+        # VTK's Lagrange cells have evenly spaced nodes; from degree 3 on, DOLFINx's do not.
+        even = basix.create_element(
+            element.family, element.cell_type, element.degree, basix.LagrangeVariant.equispaced
+        ).points
+        self._resample = element.tabulate(0, even)[0, :, :, 0] if element.degree > 2 else None
+        self._used, self._first = np.unique(nodes.of_cells, return_index=True)
+        points = cells.as_columns(cells.element.tabulate(0, even)[0, :, :, 0] @ cells.points()).T
+
+        topology, types, _ = plot.vtk_mesh(nodes.space, np.arange(cells.owned))
+        corners = np.searchsorted(self._used, topology.reshape(-1, element.dim + 1)[:, 1:])
+        self._mesh = (
+            f"<Points>{_array('Points', points[self._first])}</Points>\n<Cells>"
+            + _array("connectivity", corners.ravel())
+            + _array("offsets", element.dim * np.arange(1, cells.owned + 1))
+            + _array("types", types.astype(np.uint8))
+            + f"</Cells>\n<CellData>{_array('subdomain', subdomains)}</CellData>\n"
+        )
+
+    def write(self, stem: Path, fields: Mapping[str, np.ndarray]) -> Path:
+        """Write nodal fields beside ``stem``, and return the file to open."""
+        comm = self._nodes.comm
+        fields = {name: self._at_points(values) for name, values in fields.items()}
+        active = f'Scalars="{next(iter(fields))}"'
+        piece = (
+            f'{_HEAD.format("UnstructuredGrid")}<UnstructuredGrid>\n<Piece NumberOfPoints="'
+            f'{len(self._used)}" NumberOfCells="{self._nodes.cells.owned}">\n{self._mesh}'
+            f"<PointData {active}>{''.join(_array(*item) for item in fields.items())}</PointData>\n"
+            "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+        )
+        if comm.size == 1:
+            stem.with_suffix(".vtu").write_text(piece)
+            return stem.with_suffix(".vtu")
+        with collectively(comm):
+            stem.with_name(f"{stem.name}_{comm.rank}.vtu").write_text(piece)
+            if comm.rank == 0:
+                arrays = "".join(f"<PDataArray {_attributes(*item)}/>" for item in fields.items())
+                pieces = (
+                    f'<Piece Source="{stem.name}_{rank}.vtu"/>\n' for rank in range(comm.size)
+                )
+                stem.with_suffix(".pvtu").write_text(
+                    f'{_HEAD.format("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
+                    '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
+                    '<PCellData><PDataArray type="Int64" Name="subdomain"/></PCellData>\n'
+                    f"<PPointData {active}>{arrays}</PPointData>\n{''.join(pieces)}"
+                    "</PUnstructuredGrid>\n</VTKFile>\n"
+                )
+        return stem.with_suffix(".pvtu")
+
+    def _at_points(self, nodal: np.ndarray) -> np.ndarray:
+        values = self._nodes.with_ghosts(nodal)
+        if values.ndim == 2:
+            values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+        if self._resample is None:
+            return values[self._used]
+        cellwise = np.einsum("pn,cn...->cp...", self._resample, values[self._nodes.of_cells])
+        return cellwise.reshape(-1, *values.shape[1:])[self._first]
+
+
+class Collection:
+    """A ``.pvd`` file, whole after every frame. Not collective.
+
+    Args:
+        path: The file, which is written anew.
+        frames: The times and relative paths that it begins with.
+    """
+
+    def __init__(self, path: Path, frames: Sequence[tuple[float, str]] = ()):
+        self._path, self.frames = path, list(frames)
+        head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+        with replacing(path) as file:
+            file.write(head.encode() + b"".join(_entry(*frame) for frame in frames) + _SERIES_TAIL)
+
+    def add(self, t: float, frame: Path) -> None:
+        """Append a frame that lies below the file's folder."""
+        self.frames.append((t, frame.relative_to(self._path.parent).as_posix()))
+        with self._path.open("r+b") as file:
+            file.seek(-len(_SERIES_TAIL), 2)
+            file.write(_entry(*self.frames[-1]) + _SERIES_TAIL)
+
+
+def write_points(path: Path, points: np.ndarray, names: Iterable[str]) -> None:
+    """Write named points as a ``.vtp`` file. Not collective."""
+    count = len(points)
+    # VTK stores text as byte values, so no character in a name can be taken for XML.
+    codes = np.frombuffer(b"".join(str(name).encode() + b"\0" for name in names), np.int8)
+    with replacing(path) as file:
+        text = (
+            f'{_HEAD.format("PolyData")}<PolyData>\n<Piece NumberOfPoints="{count}" '
+            f'NumberOfVerts="{count}">\n<Points>{_array("Points", points)}</Points>\n<Verts>'
+            f"{_array('connectivity', np.arange(count))}{_array('offsets', np.arange(count) + 1)}"
+            '</Verts>\n<PointData><Array type="String" Name="station" format="ascii">'
+            f"{' '.join(map(str, codes))}</Array></PointData>\n</Piece>\n</PolyData>\n</VTKFile>\n"
+        )
+        file.write(text.encode())
+
+
+def _entry(t: float, file: str) -> bytes:
+    return f'<DataSet timestep="{float(t)!r}" file="{file}"/>\n'.encode()
+
+
+def _attributes(name: str, values: np.ndarray) -> str:
+    components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim == 2 else ""
+    return f'type="{_TYPES[values.dtype.name]}" Name="{name}"{components}'
+
+
+def _array(name: str, values: np.ndarray) -> str:
+    raw = values.tobytes()
+    packed = zlib.compress(raw, 1) if raw else b""
+    sizes = [1, len(raw), len(raw), len(packed)] if raw else [0, 0, 0]
+    text = base64.b64encode(np.array(sizes, "<u8").tobytes()) + base64.b64encode(packed)
+    return f'<DataArray {_attributes(name, values)} format="binary">{text.decode()}</DataArray>\n'
