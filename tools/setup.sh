@@ -1,0 +1,54 @@
+#!/usr/bin/env bash
+# Installs the package with the given extras, and writes .venv/environment for a shell to source.
+#
+# Where DOLFINx is importable, as in the official image, that one is used. Elsewhere, .venv gets
+# a third-party build of it, which exists for Linux x86-64 and Python 3.12 or later.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+extras=${1:-plot}
+
+has_dolfinx() {
+  "$1" -c 'from mpi4py import MPI; import dolfinx.fem.petsc, sys
+sys.exit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11))' 2>/dev/null
+}
+
+recent_python() {
+  local candidate
+  for candidate in python3 python3.12 python3.13 python3.14 \
+    "$(pyenv root 2>/dev/null || echo "$HOME/.pyenv")"/versions/3.*/bin/python3; do
+    if "$candidate" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then
+      echo "$candidate"
+      return
+    fi
+  done
+  return 1
+}
+
+give_up() {
+  echo "DOLFINx 0.11 is not installed, and $1. Use the Docker image: see the README." >&2
+  exit 1
+}
+
+mkdir -p .venv
+if has_dolfinx python3 && [ "$(python3 -c 'import sys; print(sys.prefix)')" != "$PWD/.venv" ]; then
+  : >.venv/environment
+else
+  [ "$(uname -sm)" = "Linux x86_64" ] || give_up "there is no build to install for $(uname -sm)"
+  if ! .venv/bin/python3 -m pip --version >/dev/null 2>&1; then
+    python=$(recent_python) || give_up "there is no Python 3.12 or later with venv to install it in"
+    "$python" -m venv --clear .venv
+  fi
+  echo 'source .venv/bin/activate' >.venv/environment
+  extras="$extras,dolfinx"
+fi
+
+set +u
+source .venv/environment
+# A note inside the environment itself, so that a new container installs anew.
+note=$(python3 -c 'import sys; print(sys.prefix)')/.dolfinx-minimax-$extras
+wanted="$PWD $(cksum <pyproject.toml)"
+if [ "$(cat "$note" 2>/dev/null)" != "$wanted" ]; then
+  echo "Installing dolfinx-minimax[$extras] ..."
+  python3 -m pip install --quiet --editable ".[$extras]"
+  echo "$wanted" >"$note" 2>/dev/null || true
+fi
