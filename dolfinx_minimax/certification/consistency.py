@@ -11,7 +11,6 @@ import numpy as np
 
 from dolfinx_minimax.estimation.state import Innovations
 
-_SUSPECTS = 3
 _NOISE_MARGIN = 6.0  # root-mean-square noises; chance has thousands of sums to choose from
 
 
@@ -65,30 +64,23 @@ class Watch:
             self._series.setdefault(name, array("d")).extend([step, *row])
 
     def suspects(self) -> list[Suspect]:
-        """Return the most surprising single step, short spell and long spell."""
-        best: dict[int, Suspect] = {}
+        """Return the most surprising step, short spell and long spell, and the largest sum."""
+        best: dict[str, Suspect] = {}
         for name, series in self._series.items():
             steps, *columns = np.reshape(series, (-1, 4)).T
             running = np.pad(np.cumsum(columns, axis=1), ((0, 0), (1, 0)))
             for length in {min(2**k, len(steps)) for k in range(len(steps).bit_length() + 1)}:
                 totals, weights, variances = running[:, length:] - running[:, :-length]
-                # Rounded, so that the number of ranks cannot decide between equals.
-                surprises = np.float32(np.abs(totals) / np.sqrt(variances))
-                at, kind = (
-                    int(np.argmax(surprises)),
-                    min((length.bit_length() + 1) // 3, _SUSPECTS - 1),
-                )
-                found = Suspect(
-                    name,
-                    int(steps[at]),
-                    int(steps[at + length - 1]),
-                    totals[at],
-                    weights[at],
-                    float(np.max(surprises)),
-                )
-                if kind not in best or found.surprise > best[kind].surprise:
-                    best[kind] = found
-        return [best[kind] for kind in sorted(best)]
+                spell = "step" if length == 1 else "short" if length < 16 else "long"
+                # The last does without the spread, which the paper's method overstates.
+                for kind, scale in ((spell, variances), ("largest", length)):
+                    # Rounded, so that the number of ranks cannot decide between equals.
+                    surprises = (np.abs(totals) / np.sqrt(scale)).astype(np.float32)
+                    at = int(np.argmax(surprises))
+                    if kind not in best or surprises[at] > best[kind].surprise:
+                        span = int(steps[at]), int(steps[at + length - 1])
+                        best[kind] = Suspect(name, *span, totals[at], weights[at], surprises[at])
+        return list({(s.station, s.first, s.last): s for _, s in sorted(best.items())}.values())
 
 
 def _stations(innovations: Innovations) -> np.ndarray:

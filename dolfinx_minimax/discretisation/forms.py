@@ -98,7 +98,7 @@ class Forms:
             + self._epsilon * ufl.dot(ufl.grad(u), ufl.grad(v))
             + self.decay * u * v
         ) * self._dx
-        if weight := self._scheme.stabilisation / self._degree**3.5:
+        if weight := self._scheme.stabilisation / self._degree**1.5:
             penalty = weight * ufl.avg(self._height**2 * self._speed)
             kinks = ufl.jump(ufl.grad(u), self._n) * ufl.jump(ufl.grad(v), self._n)
             form += penalty * kinks * self._dS(Facet.INSIDE)
@@ -111,9 +111,8 @@ class Forms:
         if not self._scheme.interior_penalty:
             form -= self._is_inflow * flux * ds(Facet.RIM)
         # A flow that seeps through a wall would otherwise extrapolate the field without limit.
-        slopes = ufl.dot(ufl.grad(u), self._n) * ufl.dot(ufl.grad(v), self._n)
-        weight = self._entering * (self._height / self._degree**2) ** 2
-        return form + weight * slopes * ds(Facet.WALL)
+        smoothing = self._entering * (self._height / self._degree) ** 2
+        return form + smoothing * ufl.dot(ufl.grad(u), ufl.grad(v)) * ds(Facet.WALL)
 
     def _boundary_values(self, g: Any, v: Any) -> ufl.Form:
         """The terms that impose values: upwinding for advection, Nitsche's for diffusion."""

@@ -1,0 +1,56 @@
+"""Small meshes and ways to compare results, for many tests."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+WORLD = MPI.COMM_WORLD
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+
+
+def unit_space(cell, n, degree=1, comm=WORLD):
+    if cell == "interval":
+        domain = mesh.create_unit_interval(comm, n)
+    elif DIMENSIONS[cell] == 2:
+        domain = mesh.create_unit_square(comm, n, n, mesh.CellType[cell])
+    else:
+        domain = mesh.create_unit_cube(comm, n, n, n, mesh.CellType[cell])
+    return fem.functionspace(domain, ("Lagrange", degree))
+
+
+def gathered(function):
+    """The values at all nodes, in an order that does not depend on the number of ranks."""
+    V = function.function_space
+    owned = V.dofmap.index_map.size_local
+    mine = np.column_stack([V.tabulate_dof_coordinates(), function.x.array])[:owned]
+    rows = np.concatenate(V.mesh.comm.allgather(mine))
+    x = rows[:, :3] - rows[:, :3].min(axis=0)
+    return rows[np.lexsort(np.floor(x / x.max() * 1e5 + np.pi).T), 3]
+
+
+def interpolated(V, values):
+    function = fem.Function(V)
+    function.interpolate(values)
+    return function
+
+
+def last(states):
+    *_, state = states
+    return state
+
+
+def bump(centre, width):
+    return lambda x: np.exp(-sum((x[i] - c) ** 2 for i, c in enumerate(centre)) / (2 * width**2))
+
+
+def random_readings(seed, count, until, dimension=2, *, stations=5, noise=0.05):
+    """Arguments for Readings: irregular times at a few fixed places, with arbitrary values."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(0.05, 0.95, (stations, dimension))
+    return {
+        "times": rng.uniform(0, until, count),
+        "points": places[rng.integers(stations, size=count)],
+        "values": rng.uniform(0, 1, count),
+        "noise": noise,
+    }
