@@ -13,10 +13,10 @@ from dolfinx import fem
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
-from dolfinx_minimax.files.case.domain import read_domain, read_subdomains
+from dolfinx_minimax.files.case.domain import add_facet_groups, read_domain, read_subdomains
 from dolfinx_minimax.files.case.period import Period
 from dolfinx_minimax.files.case.sections import Section
-from dolfinx_minimax.files.case.stations import degrees_of, read_probes, read_sensors
+from dolfinx_minimax.files.case.stations import read_probes, read_sensors
 from dolfinx_minimax.files.case.values import Values, read_parameters
 from dolfinx_minimax.parallel import on_root
 from dolfinx_minimax.problem.transport import Boundary, Transport
@@ -55,10 +55,12 @@ class Case:
         self._certificate = self._read_certificate(root.table("certificate"))
         self._method()  # so that its mistakes show before the slow part
 
-        self._domain, degree = read_domain(root.table("mesh", required=True), comm)
+        domain, degree = read_domain(root.table("mesh", required=True), comm)
+        self._values = values = Values(domain, self.period)
+        facets = root.table("mesh").table("facets")
+        self._domain = add_facet_groups(facets, domain, values, self._defaults)
         self.V = fem.functionspace(self._domain.mesh, ("Lagrange", degree))
         self._decomposition = read_subdomains(root.table("filter"), self._domain)
-        self._values = values = Values(self._domain, self.period)
         self.probes = read_probes(root.tables("probes"), self._domain, values, self._defaults)
         self.readings = [
             read_sensors(section, self._domain, self.period, values, self._defaults)
@@ -98,7 +100,11 @@ class Case:
     def _boundaries(self, parameters: Mapping[str, float]) -> dict[int, Boundary]:
         section, groups = self._root.table("boundaries"), self._domain.facet_groups
         if section.entries and not groups:
-            raise section.error("", "names groups of facets, but the mesh has none")
+            raise section.error(
+                "",
+                "names groups of facets, but the mesh has none; make them in [mesh.facets], as "
+                'in coast = "y > 0"',
+            )
         section.allow(groups | {str(tag): tag for tag in groups.values()})
         # A flow model's own coast is a wall, unless the case says otherwise.
         boundaries = {groups["closed"]: Boundary.wall()} if "closed" in groups else {}
@@ -161,12 +167,14 @@ def writer_options(case: Case) -> dict[str, Any]:
     """Return the keyword arguments of the case's :class:`ResultWriter`."""
     entries = case._root.entries
     model = {name: entries.get(name, {}) for name in _MODEL_TABLES}
+    if facets := entries["mesh"].get("facets"):
+        model["facets"] = facets
     model |= {"parameters": case._defaults, "time": {"start": str(case.period.origin or "")}}
     return case._output | {
         "probes": case.probes,
         "until": case.period.end,
         "origin": case.period.origin,
-        "projection": degrees_of(case._domain),
+        "projection": case._domain.projection,
         "model": model,
     }
 

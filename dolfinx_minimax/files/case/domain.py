@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 
 from mpi4py import MPI
 
@@ -11,11 +12,13 @@ from dolfinx import mesh as meshes
 from dolfinx_minimax.discretisation.decomposition import Decomposition
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.files.case.sections import Section
+from dolfinx_minimax.files.case.values import Values
 from dolfinx_minimax.files.geography import Projection
 from dolfinx_minimax.files.meshes import MeshFile, read_mesh
-from dolfinx_minimax.parallel import physical_memory
+from dolfinx_minimax.parallel import largest, physical_memory
 
 _SHAPES = {1: ["interval"], 2: ["quadrilateral", "triangle"], 3: ["hexahedron", "tetrahedron"]}
+_UNTAGGED = np.iinfo(np.int32).min
 _BYTES_PER_ENTRY = 100  # of the cells' matrices: less than any run needs
 
 
@@ -26,9 +29,9 @@ def read_domain(section: Section, comm: MPI.Comm) -> tuple[MeshFile, int]:
     with section.blame("degree"):
         degree = check_count("the degree", section.get("degree", default=1))
     if "box" in section:
-        section.allow(("box", "cells", "shape", "degree", "crs"))
+        section.allow(("box", "cells", "shape", "degree", "crs", "facets"))
         return _box(section, comm, degree), degree
-    section.allow(("file", "degree", "crs", "lonlat", "flatten", "facet_file"))
+    section.allow(("file", "degree", "crs", "lonlat", "flatten", "facet_file", "facets"))
     with section.blame("file"):
         domain = read_mesh(
             section.file(),
@@ -41,6 +44,35 @@ def read_domain(section: Section, comm: MPI.Comm) -> tuple[MeshFile, int]:
     topology = domain.mesh.topology
     _check_size(section, topology.index_map(topology.dim).size_global, topology.dim, degree)
     return domain, degree
+
+
+def add_facet_groups(
+    section: Section, domain: MeshFile, values: Values, parameters: Mapping[str, float]
+) -> MeshFile:
+    """Return the mesh with the groups of ``[mesh.facets]``, later ones on top. Collective."""
+    if not section.entries:
+        return domain
+    mesh, groups, dimension = domain.mesh, dict(domain.facet_groups), domain.mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dimension, dimension + 1)
+    facets = meshes.exterior_facet_indices(mesh.topology)
+    midpoints = meshes.compute_midpoints(mesh, dimension, facets).reshape(-1, 3).T
+    tags = np.full(len(facets), _UNTAGGED, dtype=np.int32)
+    if (given := domain.facet_tags) is not None:
+        _, outer, tagged = np.intersect1d(facets, given.indices, return_indices=True)
+        tags[outer] = given.values[tagged]
+    for name in section.entries:
+        chosen = np.ones(len(facets), dtype=bool)
+        if section.get(name, str) != "all":
+            chosen &= values.of_place(section, name, parameters)(midpoints) > 0
+        if not largest(mesh.comm, chosen.sum()):
+            raise section.error(name, "holds at the midpoint of no outer facet; widen it")
+        tags[chosen] = groups.setdefault(name, max(groups.values(), default=0) + 1)
+    groups = {name: tag for name, tag in groups.items() if largest(mesh.comm, (tags == tag).sum())}
+    if emptied := [name for name in section.entries if name not in groups]:
+        raise section.error(emptied[0], "loses all its facets to later groups; put it after them")
+    known = tags != _UNTAGGED
+    facet_tags = meshes.meshtags(mesh, dimension, facets[known], tags[known])
+    return dataclasses.replace(domain, facet_tags=facet_tags, facet_groups=groups)
 
 
 def read_subdomains(section: Section, domain: MeshFile) -> Decomposition | None:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_minimax.errors import check_number
 from dolfinx_minimax.files.case.period import Period
 from dolfinx_minimax.files.case.sections import Section
-from dolfinx_minimax.files.case.values import TABLE_KEYS, Labelled, Values
+from dolfinx_minimax.files.case.values import TABLE_KEYS, Values
 from dolfinx_minimax.files.meshes import MeshFile
 from dolfinx_minimax.files.tables import read_readings
 from dolfinx_minimax.parallel import on_root
@@ -24,10 +24,11 @@ def read_sensors(
     parameters: Mapping[str, float],
 ) -> Readings:
     """Read the file of one ``[[sensors]]`` table. Collective."""
-    section.allow(("file", "noise", "at", "kernel", "held_out", *TABLE_KEYS))
+    section.allow(("file", "noise", "at", "lonlat", "kernel", "held_out", *TABLE_KEYS))
     path, options = section.file(), section.pick("noise", "at", *TABLE_KEYS)
     values.files.append(path)
-    options |= {"origin": period.origin, "projection": degrees_of(domain)}
+    options |= {"origin": period.origin, "projection": domain.projection}
+    options["lonlat"] = _in_degrees(section, domain)
     held_out = section.get("held_out", default=False)
     names = held_out if isinstance(held_out, list) else [held_out]
     if not isinstance(held_out, bool) and not all(isinstance(name, str) for name in names):
@@ -40,9 +41,7 @@ def read_sensors(
             table.values,
             table.noise,
             stations=table.stations,
-            kernel=_of_place(section, "kernel", values, parameters)
-            if "kernel" in section
-            else None,
+            kernel=values.of_place(section, "kernel", parameters) if "kernel" in section else None,
             held_out=held_out,
         )
 
@@ -53,7 +52,7 @@ def read_probes(
     """Read all ``[[probes]]`` tables."""
     probes: dict[str, Probe] = {}
     for number, section in enumerate(sections, start=1):
-        section.allow(("name", "at", "mean", "total", "limit"))
+        section.allow(("name", "at", "lonlat", "mean", "total", "limit"))
         name = section.get("name", str, f"probe {number}")
         if name in probes:
             raise section.error("name", f"repeats {name!r}; give each probe its own")
@@ -71,16 +70,19 @@ def read_probes(
     return list(probes.values())
 
 
-def degrees_of(domain: MeshFile) -> Any:
-    """Return the projection if positions on this mesh are given in degrees, else None."""
-    return domain.projection if domain.lonlat else None
+def _in_degrees(section: Section, domain: MeshFile) -> bool:
+    """Return whether positions are longitudes and latitudes: by default, if the mesh's were."""
+    lonlat = section.get("lonlat", bool, domain.lonlat)
+    if lonlat and domain.projection is None:
+        raise section.error("lonlat", "needs the mesh's place on the globe; give [mesh] a crs")
+    return lonlat
 
 
 def _position(section: Section, domain: MeshFile) -> list[float]:
     given = section.get("at")
     given = given if isinstance(given, list) else [given]
     position = [check_number("each coordinate of at", x) for x in given]
-    if projection := degrees_of(domain):
+    if _in_degrees(section, domain) and (projection := domain.projection):
         if len(position) != 2:
             raise section.error("at", "must be [longitude, latitude] on this mesh")
         return np.ravel(projection.to_mesh(*position)).tolist()
@@ -93,13 +95,4 @@ def _region(
     given = section.get(key, str)
     if given in domain.cell_groups:
         return domain.cell_tags, domain.cell_groups[given]
-    return None if given == "all" else _of_place(section, key, values, parameters)
-
-
-def _of_place(
-    section: Section, key: str, values: Values, parameters: Mapping[str, float]
-) -> Labelled:
-    section.get(key, str)
-    field = values.scalar(section, key, parameters, of_time=False)
-    assert isinstance(field, Labelled)
-    return field
+    return None if given == "all" else values.of_place(section, key, parameters)

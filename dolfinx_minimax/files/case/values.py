@@ -73,16 +73,22 @@ class Values:
             return None if given is None else check_number("the value", given, above=0)
 
     def scalar(
-        self, section: Section, key: str, parameters: Mapping[str, float], *, of_time: bool = True
+        self, section: Section, key: str, parameters: Mapping[str, float]
     ) -> Labelled | float:
         """Return a field, or 0 if the key is left out."""
         given = section.get(key, default=0.0)
-        if isinstance(given, dict) and of_time:
+        if isinstance(given, dict):
             table = section.table(key).allow(("file", "outside", "scale", *TABLE_KEYS))
             return self._scaled(table, self._load(table, self._series), parameters)
         with section.blame(key):
-            field = self._formula(section.label(key), given, parameters, of_time)
+            field = self._formula(section.label(key), given, parameters, of_time=True)
         return 0.0 if given == 0 else field
+
+    def of_place(self, section: Section, key: str, parameters: Mapping[str, float]) -> Labelled:
+        """Return an expression that may not use the time."""
+        with section.blame(key):
+            given = section.get(key, str)
+            return self._formula(section.label(key), given, parameters, of_time=False)
 
     def velocity(self, section: Section, parameters: Mapping[str, float]) -> Labelled:
         """Return the field of the key ``velocity``."""

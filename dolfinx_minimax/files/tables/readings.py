@@ -31,6 +31,7 @@ def read_readings(
     at: Sequence[float] | float | None = None,
     origin: datetime | None = None,
     projection: Projection | None = None,
+    lonlat: bool = True,
     **options: Any,
 ) -> Readings:
     """Read a table of ``time,x[,y[,z]],value[,noise][,station]``, or one station's export.
@@ -43,6 +44,8 @@ def read_readings(
         at: The position of the station, for a file of one.
         origin: The moment of ``t = 0``, with its time zone. Dates become seconds since then.
         projection: With it, positions are longitudes and latitudes, and are returned projected.
+        lonlat: If false, ``at``, ``x`` and ``y`` are in the mesh's coordinates despite a
+            projection, which then serves only a table that has no ``x`` but a longitude.
         **options: ``columns``, ``station``, ``timezone``, ``date_order``, ``date_format``,
             ``missing``, ``decimal`` and ``encoding``: see :class:`TableOptions`.
     """
@@ -51,6 +54,8 @@ def read_readings(
         if noise is not None:
             noise = check_number("noise", noise, above=0)
         table = Table(path, checked, origin)
+        if not lonlat and (at is not None or "x" in table or "lon" not in table):
+            projection = None
         if at is None:
             points = _points_in_columns(table, geographic=projection is not None)
         else:
