@@ -15,6 +15,7 @@ from dolfinx_minimax.files.meshes import read_mesh
 from dolfinx_minimax.files.results.certificate import write_certificate
 from dolfinx_minimax.files.results.writer import ResultWriter
 from dolfinx_minimax.files.tables import read_readings, read_series
+from dolfinx_minimax.plots import animate_fields, plot_fields, plot_probes, plot_readings
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import Readings, RegionReadings
@@ -43,8 +44,12 @@ __all__ = [
     "Transport",
     "Uncertainty",
     "WorstCase",
+    "animate_fields",
     "certify",
     "fit",
+    "plot_fields",
+    "plot_probes",
+    "plot_readings",
     "read_flow",
     "read_mesh",
     "read_readings",

@@ -57,9 +57,15 @@ def _parser() -> argparse.ArgumentParser:
     certify.add_argument(
         "--at", nargs="+", action="extend", metavar="TIME", help="times or dates; default: the end"
     )
+    certify.add_argument(
+        "--every", type=int, metavar="STEPS", help="also from start to end, at this spacing"
+    )
     flag(certify, "--map", "also bound every node at the last time, for ParaView")
     flag(certify, "--worst-case", "also write the errors that attain each bias, for ParaView")
     flag(certify, "--correlated-noise", "allow any correlation between the readings' noise")
     certify.add_argument("--confidence", type=float, help="of verdicts on limits; default: 0.95")
     add(commands.fit)
+    plot = add(commands.plot, takes_case=False)
+    plot.add_argument("--at", metavar="TIME", help="the time or date to picture; default: the end")
+    flag(plot, "--no-animation", "leave out the animation, which takes longest")
     return parser

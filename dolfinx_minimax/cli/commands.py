@@ -2,22 +2,26 @@
 
 import contextlib
 import importlib.resources
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx_minimax import plots
 from dolfinx_minimax.calibration.fit import fit as fit_parameters
 from dolfinx_minimax.certification.certify import certify as certify_probes
 from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
-from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import engine_of
-from dolfinx_minimax.files.case.case import Case, certify_options, input_files, writer_options
+from dolfinx_minimax.files.case.case import Case, certify_options, writer_options
 from dolfinx_minimax.files.results.certificate import CERTIFICATE_FILES, write_certificate
 from dolfinx_minimax.files.results.fitted import FIT_FILES, write_fit
-from dolfinx_minimax.files.results.folder import clear, refuse_existing
+from dolfinx_minimax.files.results.folder import clear, refuse_existing, reserved
+from dolfinx_minimax.files.results.inputs import protect
 from dolfinx_minimax.files.results.writer import RUN_FILES, ResultWriter
-from dolfinx_minimax.parallel import on_root
+from dolfinx_minimax.parallel import collectively, on_root
+
+_MOST_LINES = 20
 
 
 def init(folder: Path) -> int:
@@ -41,24 +45,26 @@ def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bo
     """Run the filter, and write the results for ParaView and as tables."""
     case = Case(case_file)
     estimator = case.build(spread=False if no_spread else None)
-    _protect_inputs(case, out, RUN_FILES)
+    on_root(MPI.COMM_WORLD, lambda: protect(case_file, out, RUN_FILES))
     engine, end = engine_of(estimator), case.period.end
     engine.expect(case.readings)
-    writer = ResultWriter(
-        out, estimator, resume=resume, overwrite=overwrite, **writer_options(case)
-    )
-    steps = engine.step + engine.clock.count(engine.t, end)
-    stop = 0
+    options, stop = writer_options(case), 0
+    # A checkpoint compares the filter itself, however the case spells its options.
+    options["model"].pop("filter", None)
     with (
+        _reserved(out),
         deferred_signals() as signalled,
-        writer,
-        progress_bar(total=steps, initial=engine.step, unit="step") as bar,
+        ResultWriter(out, estimator, resume=resume, overwrite=overwrite, **options) as writer,
     ):
-        for state in estimator.run(case.readings, until=end):
-            writer.write(state)
-            bar.update()
-            if state.step < steps and (stop := signalled()):
-                break
+        if engine.step:
+            say(f"Going on from the checkpoint at t = {engine.t:.10g}.")
+        steps = engine.step + engine.clock.count(engine.t, end)
+        with progress_bar(total=steps, initial=engine.step, unit="step") as bar:
+            for state in estimator.run(case.readings, until=end):
+                writer.write(state)
+                bar.update()
+                if state.step < steps and (stop := signalled()):
+                    break
     state = estimator.state
     if stop:
         say(f"Stopped at t = {state.t:.10g} with a checkpoint. Go on with --resume.")
@@ -75,6 +81,7 @@ def certify(
     out: Path,
     overwrite: bool,
     at: list[str] | None,
+    every: int | None,
     map: bool,
     worst_case: bool,
     correlated_noise: bool,
@@ -89,12 +96,16 @@ def certify(
         times = [case.period.time(_number_or_text(time)) for time in at or [str(case.period.end)]]
     except InputError as error:
         raise InputError(f"--at: {error}") from None
+    if every is not None:
+        steps = engine_of(estimator).clock.steps(case.period.start, case.period.end)
+        ends = [case.period.start, *(step.end for step in steps)]
+        times += [*ends[:: check_count("--every", every)], ends[-1]]
     options = dict(certify_options(case))
     if correlated_noise:
         options["correlated_noise"] = True
     if confidence is not None:
         options["confidence"] = confidence
-    _prepare(case, out, CERTIFICATE_FILES, overwrite)
+    _prepare(case_file, out, CERTIFICATE_FILES, overwrite)
     with progress_bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
         certificate = certify_probes(
             estimator,
@@ -107,7 +118,7 @@ def certify(
             **options,
         )
     write_certificate(out, certificate, estimator, origin=case.period.origin, overwrite=overwrite)
-    for b in certificate.bounds[-20:]:
+    for b in certificate.bounds[-len(case.probes) if every else -_MOST_LINES :]:
         verdict = (
             f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"
             if b.verdict
@@ -130,7 +141,7 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
             "speed = { value = 0.2, range = [0.1, 0.4] }"
         )
     case.build(spread=False)
-    _prepare(case, out, FIT_FILES, overwrite)
+    _prepare(case_file, out, FIT_FILES, overwrite)
     with progress_bar(unit=" runs") as bar:
         result = fit_parameters(
             lambda values: case.build(values, spread=False),
@@ -154,17 +165,32 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
     return 0
 
 
-def _prepare(case: Case, out: Path, names: Sequence[str], overwrite: bool) -> None:
+def plot(folder: Path, at: str | None, no_animation: bool) -> int:
+    """Draw the results in DIR into DIR/plots: fields, an animation, probes and readings."""
+
+    def draw() -> None:
+        time = None if at is None else _number_or_text(at)
+        for file in plots.plot_all(folder, at=time, animation=not no_animation):
+            say(f"Wrote {file}.")
+
+    on_root(MPI.COMM_WORLD, draw)
+    return 0
+
+
+@contextlib.contextmanager
+def _reserved(out: Path) -> Iterator[None]:
+    with contextlib.ExitStack() as lock:
+        with collectively(MPI.COMM_WORLD):
+            if MPI.COMM_WORLD.rank == 0:
+                lock.enter_context(reserved(out))
+        yield
+
+
+def _prepare(case_file: Path, out: Path, names: Sequence[str], overwrite: bool) -> None:
     """Refuse now, and not after the work, what could not be written."""
-    _protect_inputs(case, out, names)
+    on_root(MPI.COMM_WORLD, lambda: protect(case_file, out, names))
     on_root(MPI.COMM_WORLD, lambda: refuse_existing(out, () if overwrite else names))
     on_root(MPI.COMM_WORLD, lambda: clear(out, ()))
-
-
-def _protect_inputs(case: Case, out: Path, names: Sequence[str]) -> None:
-    for source in input_files(case):
-        if any(source.resolve().is_relative_to((out / name).resolve()) for name in names):
-            raise InputError(f"the results would replace the input {source}; choose another --out")
 
 
 def _number_or_text(text: str) -> float | str:

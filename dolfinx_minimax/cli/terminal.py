@@ -1,6 +1,7 @@
 """Messages, progress, signals and exit statuses, under MPI too."""
 
 import contextlib
+import errno
 import signal
 import sys
 import time
@@ -17,6 +18,7 @@ from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.parallel import largest
 
 _PATIENCE = 5.0  # seconds for the other ranks to meet the same error
+_ECHO = 1.0  # seconds that a launcher may take to pass on a signal or a message
 
 
 def say(message: str) -> None:
@@ -36,13 +38,17 @@ def guarded(command: Callable[[], int]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return command()
+            status = command()
+        comm.Free()
+        return status
     except InputError as error:
         status, message = 2, f"error: {error}"
     except ConvergenceError as error:
         status, message = 1, f"error: {error}"
     except OSError as error:
-        status, message = 1, f"error: {error}; any earlier checkpoint is intact"
+        status, message = 1, f"error: {error}"
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            message += ". Make room; a run then goes on from its last checkpoint with --resume"
     except MemoryError:
         status, message = 1, "error: out of memory; use a coarser mesh or more subdomains"
     except KeyboardInterrupt:
@@ -56,18 +62,31 @@ def guarded(command: Callable[[], int]) -> int:
     if comm.rank == 0 or not met:
         print(message, file=sys.stderr, flush=True)
     if not met:
+        time.sleep(_ECHO)  # or the launcher may end before it has passed the message on
         MPI.COMM_WORLD.Abort(status)
+    comm.Free()
     return status
 
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[Callable[[], int]]:
-    """Hold back Ctrl-C and SIGTERM. Yields a collective function: which one has come, or 0."""
-    received = [0]
+    """Hold back Ctrl-C and SIGTERM. Yields a collective function: which one has come, or 0.
+
+    A second Ctrl-C is not held back.
+    """
+    received, when = 0, 0.0
+
+    def hold(number: int, frame: object) -> None:
+        nonlocal received, when
+        if not received:
+            received, when = number, time.monotonic()
+        elif number == signal.SIGINT and time.monotonic() > when + _ECHO:
+            raise KeyboardInterrupt
+
     numbers = signal.SIGINT, signal.SIGTERM
-    handlers = [signal.signal(n, lambda number, frame: received.append(number)) for n in numbers]
+    handlers = [signal.signal(number, hold) for number in numbers]
     try:
-        yield lambda: int(largest(MPI.COMM_WORLD, received[-1]))
+        yield lambda: int(largest(MPI.COMM_WORLD, received))
     finally:
         for number, handler in zip(numbers, handlers, strict=True):
             signal.signal(number, handler)

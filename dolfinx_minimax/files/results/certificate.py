@@ -1,6 +1,7 @@
 """Writes a certificate into a folder."""
 
 import os
+from collections.abc import Iterable
 from datetime import datetime
 from pathlib import Path
 
@@ -30,7 +31,7 @@ def write_certificate(
     origin: datetime | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write ``certificate.csv`` and ``.json``, and any map and worst cases for ParaView. Collective.
+    """Write ``certificate.csv`` and ``.json``, and any map and worst cases. Collective.
 
     Args:
         path: The folder, which may hold a run's results too.
@@ -54,11 +55,13 @@ def write_certificate(
             {"format": 1, **report, "inconsistencies": certificate.inconsistencies},
         )
 
-    def write_series(stem: Path, frames: dict[float, dict[str, np.ndarray]]) -> None:
+    def write_series(stem: Path, frames: Iterable[tuple[float, dict[str, np.ndarray]]]) -> None:
         on_root(nodes.comm, lambda: stem.mkdir(parents=True))
-        files = [grid.write(stem / f"{i:06d}", fields) for i, fields in enumerate(frames.values())]
-        names = [(t, f"{stem.name}/{file.name}") for t, file in zip(frames, files, strict=True)]
-        on_root(nodes.comm, lambda: paraview.Collection(stem.with_suffix(".pvd"), names))
+        names = [
+            (t, f"{stem.name}/{grid.write(stem / f'{number:06d}', fields).name}")
+            for number, (t, fields) in enumerate(frames)
+        ]
+        on_root(nodes.comm, lambda: paraview.Series(stem.with_suffix(".pvd"), stem, names))
 
     def nodal(*functions: fem.Function) -> dict[str, np.ndarray]:
         return {f.name.replace(" ", "_"): f.x.array[: nodes.owned] for f in functions}
@@ -67,11 +70,12 @@ def write_certificate(
     grid = paraview.Grid(nodes, estimator.decomposition.tags)
     if certificate.bound_map is not None:
         fields = nodal(certificate.bound_map, certificate.estimate)
-        write_series(path / "bound_map", {certificate.t: fields})
+        write_series(path / "bound_map", [(certificate.t, fields)])
     for row, bound in enumerate(certificate, start=1):
         if worst := bound.worst_case:
             times = [estimator.start, *(t for t in worst.times if t < bound.t), bound.t]
-            frames = {t: nodal(worst.model(t), worst.inflow(t), worst.initial()) for t in times}
+            initial = worst.initial()
+            frames = ((t, nodal(worst.model(t), worst.inflow(t), initial)) for t in times)
             write_series(path / "worst_cases" / f"row_{row}", frames)
 
 

@@ -2,16 +2,20 @@
 
 import contextlib
 import csv
+import fcntl
 import io
 import json
 import os
 import shutil
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
 
 from dolfinx_minimax.errors import InputError
+
+_PATIENCE = 5.0  # seconds for the ranks of a killed run to end
 
 
 def refuse_existing(folder: Path, names: Iterable[str], mend: str = "") -> None:
@@ -34,6 +38,24 @@ def clear(folder: Path, names: Iterable[str]) -> None:
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def reserved(folder: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. The system lifts the lock however the process ends."""
+    is_new = not folder.exists()
+    clear(folder, ())
+    descriptor, deadline = os.open(folder, os.O_RDONLY), time.monotonic() + _PATIENCE
+    try:
+        while not _lock(descriptor):
+            if time.monotonic() > deadline:
+                raise InputError(f"another run is writing to {folder}; wait for it, or stop it")
+            time.sleep(0.05)
+        yield
+    finally:
+        os.close(descriptor)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
 
 
 @contextlib.contextmanager
@@ -77,6 +99,14 @@ def date_of(origin: datetime, t: float) -> str | None:
         return (origin + timedelta(seconds=t)).isoformat()
     except (ValueError, OverflowError):
         return None
+
+
+def _lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)  # some network file systems have no locks
+    return True
 
 
 def _cell(value: Any) -> Any:

@@ -1,13 +1,15 @@
 """VTK's XML files. DOLFINx's own writers cannot go on with a series after a restart."""
 
 import base64
+import os
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import plot
+from dolfinx import cpp
 
 from dolfinx_minimax.files.results.folder import replacing
 from dolfinx_minimax.parallel import collectively
@@ -18,8 +20,16 @@ _HEAD = (
     '<?xml version="1.0"?>\n<VTKFile type="{}" version="2.2" byte_order="LittleEndian" '
     'header_type="UInt64" compressor="vtkZLibDataCompressor">\n'
 )
+_SERIES_HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _SERIES_TAIL = b"</Collection>\n</VTKFile>\n"
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+_CELL_TYPES = {  # VTK's numbers for the plain cell and for the Lagrange cell
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
 
 
 class Grid:
@@ -36,13 +46,15 @@ class Grid:
         self._used, self._first = np.unique(nodes.of_cells, return_index=True)
         points = cells.as_columns(cells.element.tabulate(0, even)[0, :, :, 0] @ cells.points()).T
 
-        topology, types, _ = plot.vtk_mesh(nodes.space, np.arange(cells.owned))
-        corners = np.searchsorted(self._used, topology.reshape(-1, element.dim + 1)[:, 1:])
+        order = np.argsort(cpp.io.perm_vtk(nodes.space.mesh.topology.cell_type, element.dim))
+        corners = np.searchsorted(self._used, _upright(nodes, even)[:, order])
+        # ParaView is much faster with plain cells than with Lagrange cells of degree 1.
+        kind = _CELL_TYPES[element.cell_type.name][element.degree > 1]
         self._mesh = (
             f"<Points>{_array('Points', points[self._first])}</Points>\n<Cells>"
             + _array("connectivity", corners.ravel())
             + _array("offsets", element.dim * np.arange(1, cells.owned + 1))
-            + _array("types", types.astype(np.uint8))
+            + _array("types", np.full(cells.owned, kind, np.uint8))
             + f"</Cells>\n<CellData>{_array('subdomain', subdomains)}</CellData>\n"
         )
 
@@ -86,31 +98,45 @@ class Grid:
         return cellwise.reshape(-1, *values.shape[1:])[self._first]
 
 
-class Collection:
-    """A ``.pvd`` file, whole after every frame. Not collective.
+class Series:
+    """A ``.pvd`` file, whole after every frame, and the folder of its frames. Not collective.
 
     Args:
         path: The file, which is written anew.
-        frames: The times and relative paths that it begins with.
+        folder: Where the frames lie, beside the file. Frames not in ``frames`` are removed.
+        frames: The times and relative paths to begin with, as far as their files still exist.
     """
 
-    def __init__(self, path: Path, frames: Sequence[tuple[float, str]] = ()):
-        self._path, self.frames = path, list(frames)
-        head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+    def __init__(self, path: Path, folder: Path, frames: Iterable[tuple[float, str]] = ()):
+        self._path = path
+        self.frames = [(t, name) for t, name in frames if (path.parent / name).exists()]
+        folder.mkdir(parents=True, exist_ok=True)
+        entries = b"".join(_entry(*frame) for frame in self.frames)
         with replacing(path) as file:
-            file.write(head.encode() + b"".join(_entry(*frame) for frame in frames) + _SERIES_TAIL)
+            file.write(_SERIES_HEAD + entries + _SERIES_TAIL)
+        kept = {Path(name).stem for _, name in self.frames}
+        for piece in folder.glob("[0-9]*.*vtu"):
+            if piece.stem.partition("_")[0] not in kept:
+                piece.unlink()
 
     def add(self, t: float, frame: Path) -> None:
-        """Append a frame that lies below the file's folder."""
+        """Append a frame."""
         self.frames.append((t, frame.relative_to(self._path.parent).as_posix()))
         with self._path.open("r+b") as file:
-            file.seek(-len(_SERIES_TAIL), 2)
+            file.seek(-len(_SERIES_TAIL), os.SEEK_END)
             file.write(_entry(*self.frames[-1]) + _SERIES_TAIL)
 
+    def ends_at(self, t: float) -> bool:
+        """Return whether the last frame is of this time."""
+        return bool(self.frames) and self.frames[-1][0] == t
 
-def write_points(path: Path, points: np.ndarray, names: Iterable[str]) -> None:
-    """Write named points as a ``.vtp`` file. Not collective."""
-    count = len(points)
+
+def write_points(path: Path, places: Iterable[Any], title: str, names: Iterable[str]) -> None:
+    """Write named points as a ``.vtp`` file, or remove it if there are none. Not collective."""
+    points = np.array([[*np.ravel(place), 0, 0][:3] for place in places], dtype=float)
+    if not (count := len(points)):
+        path.unlink(missing_ok=True)
+        return
     # VTK stores text as byte values, so no character in a name can be taken for XML.
     codes = np.frombuffer(b"".join(str(name).encode() + b"\0" for name in names), np.int8)
     with replacing(path) as file:
@@ -118,10 +144,22 @@ def write_points(path: Path, points: np.ndarray, names: Iterable[str]) -> None:
             f'{_HEAD.format("PolyData")}<PolyData>\n<Piece NumberOfPoints="{count}" '
             f'NumberOfVerts="{count}">\n<Points>{_array("Points", points)}</Points>\n<Verts>'
             f"{_array('connectivity', np.arange(count))}{_array('offsets', np.arange(count) + 1)}"
-            '</Verts>\n<PointData><Array type="String" Name="station" format="ascii">'
+            f'</Verts>\n<PointData><Array type="String" Name="{title}" format="ascii">'
             f"{' '.join(map(str, codes))}</Array></PointData>\n</Piece>\n</PolyData>\n</VTKFile>\n"
         )
         file.write(text.encode())
+
+
+def _upright(nodes: Nodes, even: np.ndarray) -> np.ndarray:
+    """Return each cell's nodes, mirrored if it is inside out: VTK's volumes have a sign."""
+    cells = nodes.cells
+    if cells.dimension == 1:
+        return nodes.of_cells
+    slopes = cells.element.tabulate(1, even.mean(axis=0, keepdims=True))[1:, 0, :, 0]
+    is_inside_out = np.linalg.det(slopes @ cells.points()) < 0
+    mirrored = even[:, [1, 0, 2][: cells.dimension]]
+    mirror = np.linalg.norm(mirrored[:, None] - even, axis=2).argmin(axis=1)
+    return np.where(is_inside_out[:, None], nodes.of_cells[:, mirror], nodes.of_cells)
 
 
 def _entry(t: float, file: str) -> bytes:

@@ -1,0 +1,118 @@
+"""Describes a filter's mesh and model, so that a checkpoint of another can be told apart."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.estimation.engine import Engine
+from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.parallel import total
+
+Identity = dict[str, Any]
+
+_COEFFICIENTS = "velocity", "diffusivity", "decay", "source", "initial"
+# A run that failed to converge has to be able to go on with other values of these.
+_SOLVER_OPTIONS = "tolerance", "max_sweeps"
+_MENDS = {
+    "method.horizon": "The horizon follows the end time unless it is given: set it to the former",
+    "spread": "Pass --no-spread either to every part of a run or to none",
+}
+
+
+def describe(estimator: MinimaxFilter, given: Mapping[str, Any]) -> Identity:
+    """Return what has to stay the same, with the caller's own entries, as JSON. Collective."""
+    engine = engine_of(estimator)
+    model = {
+        "method": {"name": type(estimator.method).__name__} | dataclasses.asdict(estimator.method),
+        "start": estimator.start,
+        "step": estimator.dt,
+        "gate": estimator.gate,
+        "spread": "off" if estimator.state.spread is None else "on",
+    }
+    scales = {"correlation length": engine.limits.length, "correlation time": engine.limits.time}
+    # Differences are reported in this order, so causes come before what is derived from them.
+    identity = {"mesh": _mesh(engine), "model": {**given, **model, **_fields(engine), **scales}}
+    return json.loads(json.dumps(identity, default=str))
+
+
+def check(then: Identity, now: Identity) -> None:
+    """Raise with the first difference, if there is one."""
+    for kind in ("mesh", "model"):
+        for name, difference in _differences(then[kind], now[kind], ""):
+            raise InputError(
+                f"the checkpoint is from another {kind}: {difference}. "
+                f"{_MENDS.get(name, 'Undo that change')}, or start again in another folder"
+            )
+
+
+def _differences(then: Any, now: Any, name: str) -> Iterator[tuple[str, str]]:
+    if isinstance(then, dict) and isinstance(now, dict):
+        if then.keys() == now.keys() == {"fingerprint"}:
+            if not _alike(then["fingerprint"], now["fingerprint"]):
+                yield name, f"the {name} changed"
+            return
+        # Options that a later version adds to a method are unknown to older checkpoints.
+        for key in then if name == "method" else then | now:
+            if not (name == "method" and key in _SOLVER_OPTIONS):
+                yield from _differences(then.get(key), now.get(key), f"{name}.{key}".lstrip("."))
+    elif then != now and not (type(then) is type(now) is float and math.isclose(then, now)):
+        yield name, f"{name} was {_in_words(then)} and is {_in_words(now)}"
+
+
+def _alike(then: list[Any], now: list[Any]) -> bool:
+    return np.shape(then) == np.shape(now) and np.allclose(then, now, 0, 1e-9 * np.abs(now).max())
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict) and "fingerprint" in value:
+        return "steady"
+    return "not given" if value is None else str(value)
+
+
+def _mesh(engine: Engine) -> Identity:
+    layout, nodes = engine.layout, engine.layout.nodes
+    sums = np.zeros((layout.decomposition.count, nodes.cells.dimension))
+    for subdomain in layout.subdomains:
+        sums[subdomain.label] = _mix(layout.node_coordinates[layout.dof_nodes[subdomain.dofs]])
+    return {
+        "the number of cells": nodes.cells.count,
+        "the degree": nodes.element.degree,
+        "the number of nodes": nodes.count,
+        "the number of subdomains": layout.decomposition.count,
+        "position": {"fingerprint": nodes.cells.origin.tolist()},
+        "nodes or the cuts": {"fingerprint": total(layout.comm, sums).tolist()},
+    }
+
+
+def _fields(engine: Engine) -> Identity:
+    layout, transport = engine.layout, engine.transport
+    fields = {name: getattr(transport, name) for name in _COEFFICIENTS}
+    fields |= {
+        f"value on {kind} boundary {number}" if number else "inflow": field
+        for number, (kind, field) in enumerate(transport.conditions)
+    }
+    fields |= {
+        f"{name} uncertainty": getattr(engine.limits, name)
+        for name in ("initial", "model", "inflow")
+    }
+    # A field that varies in time may be renewed between the parts of a run, as a forecast is.
+    identity: Identity = dict.fromkeys(fields, "varying in time")
+    for name, field in fields.items():
+        if field.steady:
+            field.update(engine.t)
+            values = layout.to_state(field.nodal())
+            sums = np.zeros(values.shape[1:])
+            for subdomain in layout.subdomains:
+                sums += _mix(values[subdomain.dofs], subdomain.label)
+            identity[name] = {"fingerprint": total(layout.comm, sums).tolist()}
+    return identity
+
+
+def _mix(values: np.ndarray, salt: int = 0) -> np.ndarray:
+    """Return a sum that tells these values from others, and from these in another order."""
+    return (2 + np.cos(salt + np.arange(len(values)))) @ values

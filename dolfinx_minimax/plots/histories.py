@@ -1,0 +1,148 @@
+"""Probes and readings against time."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_minimax.errors import InputError, require
+from dolfinx_minimax.plots import style
+from dolfinx_minimax.plots.saved import Saved, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 24
+_FEWEST_FOR_BAND = 8  # fewer certified times say too little about those in between
+
+
+def plot_probes(folder: str | os.PathLike[str], names: Sequence[str] | None = None) -> "Figure":
+    """Draw each probe against time, with its certified bounds, or else with its spread.
+
+    Args:
+        folder: The results of a run, a certificate, or both.
+        names: The probes to draw; by default the first 24.
+    """
+    saved = Saved(folder)
+
+    def draw(axes: Any, name: str) -> None:
+        run, bounds = saved.probes.get(name), saved.bounds.get(name)
+        if run and bounds and not _agree(run, bounds):
+            warnings.warn(
+                f"the certificate of {name!r} is not for this run, and is left out; "
+                "certify again with --overwrite",
+                stacklevel=4,
+            )
+            bounds = None
+        line = run or saved.bounds[name]
+        times = saved.moments(line["time"])
+        axes.plot(times, line["estimate"], color=style.BLUE, label="estimate", zorder=3)
+        if bounds:
+            _draw_bounds(axes, saved, bounds)
+        elif np.isfinite(line["spread"]).any():
+            _band(axes, times, line["estimate"], line["spread"], style.GREY, "± spread (no bound)")
+
+    return _panels(saved, "probe", saved.probes | saved.bounds, names, draw)
+
+
+def plot_readings(folder: str | os.PathLike[str], names: Sequence[str] | None = None) -> "Figure":
+    """Draw each station's readings against what the filter expected just before each.
+
+    Args:
+        folder: The results of a run.
+        names: The stations to draw; by default the first 24.
+    """
+    saved = Saved(folder)
+    marks: dict[str, dict[str, Any]] = {
+        "used": {"marker": "o", "color": style.INK, "markersize": 2.5},
+        "held out": {"marker": "D", "color": style.ORANGE, "markersize": 3},
+        "rejected": {"marker": "x", "color": style.RED, "markersize": 6},
+    }
+
+    def draw(axes: Any, name: str) -> None:
+        table = saved.stations[name]
+        times, forecasts = saved.moments(table["time"]), table["forecast"]
+        lone = "_" if len(times) == 1 else ""
+        axes.plot(times, forecasts, color=style.BLUE, marker=lone, label="forecast")
+        expected = np.hypot(table["spread"], table["noise"])
+        _band(axes, times, forecasts, expected, style.BLUE, "± spread and noise (no bound)")
+        for status, mark in marks.items():
+            if (chosen := table["status"] == status).any():
+                axes.plot(times[chosen], table["value"][chosen], ls="", label=status, **mark)
+
+    return _panels(saved, "station", saved.stations, names, draw)
+
+
+def _panels(
+    saved: Saved,
+    kind: str,
+    known: Collection[str],
+    names: Sequence[str] | None,
+    draw: Callable[[Any, str], None],
+) -> "Figure":
+    chosen = [names] if isinstance(names, str) else list(names or list(known)[:_MOST_PANELS])
+    if not known:
+        raise InputError(f"{saved.folder} holds no {kind} to draw")
+    if unknown := [name for name in chosen if name not in known]:
+        raise InputError(f"there is no {kind} {unknown[0]!r}; choose from {', '.join(known)}")
+    columns = 1 if len(chosen) <= 3 else 2 if len(chosen) <= 8 else 3
+    rows = math.ceil(len(chosen) / columns)
+    with style.new_figure(6 + 2 * columns, 1 + rows * (2.4 if columns == 1 else 1.9)) as figure:
+        for number, name in enumerate(chosen):
+            first = figure.axes[0] if number else None
+            axes = figure.add_subplot(rows, columns, number + 1, sharex=first)
+            axes.set_title(style.shortened(name, 90 // columns))
+            axes.set_axisbelow(True)
+            axes.grid(axis="y")
+            axes.margins(x=0.01)
+            draw(axes, name)
+            if saved.origin:
+                dates = require("matplotlib.dates", "plot")
+                ticks = dates.AutoDateLocator(saved.origin.tzinfo, minticks=3, maxticks=7)
+                axes.xaxis.set_major_locator(ticks)
+                axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, ticks.tz))
+            if number + columns >= len(chosen):
+                axes.set_xlabel(
+                    f"time ({saved.origin.tzname() or 'UTC'})" if saved.origin else "time"
+                )
+            else:
+                axes.tick_params(labelbottom=False)
+                axes.xaxis.offsetText.set_visible(False)
+        if not names and len(known) > len(chosen):
+            figure.suptitle(f"The first {len(chosen)} of {len(known)} {kind}s")
+        style.add_legend(figure, figure.axes)
+    return figure
+
+
+def _draw_bounds(axes: Any, saved: Saved, bounds: Table) -> None:
+    times, middle, width = saved.moments(bounds["time"]), bounds["estimate"], bounds["bound"]
+    colour, label = style.BLUE, "± certified bound on the rms error"
+    if not saved.is_consistent:
+        colour, label = style.RED, "± bound, void: the readings contradict the stated limits"
+    if len(times) < _FEWEST_FOR_BAND:
+        axes.errorbar(times, middle, width, fmt="o", ms=3, color=colour, capsize=4, label=label)
+    else:
+        _band(axes, times, middle, width, colour, label)
+        for edge in (middle - width, middle + width):
+            axes.plot(times, edge, ".-", color=colour, linewidth=0.4, markersize=2)
+    if np.isfinite(limit := bounds["limit"][-1]):
+        axes.axhline(limit, color=style.RED, linewidth=1, linestyle="--", label="limit")
+
+
+def _band(
+    axes: Any, times: Any, middle: np.ndarray, width: np.ndarray, colour: str, label: str
+) -> None:
+    axes.fill_between(
+        times, middle - width, middle + width, color=colour, alpha=0.18, lw=0, label=label
+    )
+
+
+def _agree(run: Table, bounds: Table) -> bool:
+    """Return whether a certificate has a run's estimates, at the times that both cover."""
+    shared = (run["time"][0] <= bounds["time"]) & (bounds["time"] <= run["time"][-1])
+    gaps = np.abs(np.interp(bounds["time"], run["time"], run["estimate"]) - bounds["estimate"])
+    # Not to rounding, since a run resumed between two steps has taken slightly other ones.
+    return bool((gaps <= 1e-2 * (np.abs(run["estimate"]).max() + bounds["bound"]))[shared].all())

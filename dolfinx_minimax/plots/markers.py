@@ -1,0 +1,55 @@
+"""Marks the sensors and the probes on a picture."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dolfinx_minimax.errors import require
+from dolfinx_minimax.plots import style
+from dolfinx_minimax.plots.saved import Saved
+
+_MOST_NAMES = 16
+_LOOKS = {
+    "sensor": {"marker": "o", "facecolor": "white", "s": 24},
+    "held-out sensor": {"marker": "D", "facecolor": style.ORANGE, "s": 22},
+    "probe": {"marker": "*", "facecolor": style.RED, "s": 95},
+}
+
+
+def mark(axes: Any, saved: Saved, place: Callable[[np.ndarray], np.ndarray], named: bool) -> None:
+    """Draw the sensors and probes, where ``place`` says that their positions lie on the panel."""
+    sites = list(_sites(saved))
+    for kind, look in _LOOKS.items():
+        if chosen := [place(points)[:, :2] for other, _, points in sites if other == kind]:
+            x, y = np.concatenate(chosen).T
+            look = look | ({"s": 5} if len(x) > 100 else {})
+            axes.scatter(
+                x, y, edgecolor=style.INK, lw=0.6, label=kind, zorder=5, clip_on=False, **look
+            )
+    halo = require("matplotlib.patheffects", "plot").withStroke(linewidth=2, foreground="white")
+    for kind, name, points in sites:
+        # A nameless sensor goes by its position, which the picture shows anyway.
+        if named and not name.startswith("(") and (len(sites) <= _MOST_NAMES or kind == "probe"):
+            axes.annotate(
+                style.shortened(name, 24),
+                place(points)[0, :2],
+                xytext=(5, 4),
+                textcoords="offset points",
+                fontsize=8,
+                path_effects=[halo],
+                in_layout=False,
+                zorder=6,
+            )
+
+
+def _sites(saved: Saved) -> Iterator[tuple[str, str, np.ndarray]]:
+    for name, table in saved.stations.items():
+        points = np.column_stack([table.get(axis, 0 * table["x"]) for axis in "xyz"])
+        kind = "held-out sensor" if (table["status"] == "held out").all() else "sensor"
+        yield kind, name, np.unique(points, axis=0)
+    if (path := saved.folder / "probes.vtp").is_file():
+        probes = require("pyvista", "plot").read(path)
+        names = probes.GetPointData().GetAbstractArray("probe")
+        for number, point in enumerate(np.asarray(probes.points)):
+            yield "probe", names.GetValue(number), point[None]
