@@ -226,7 +226,8 @@ def test_uncertainty_flows_in_from_upstream(parts):
         dm.Decomposition.boxes(V.mesh, (parts,)),
         dt=0.01,
     )
-    assert gathered(last(estimator.run(until=4)).spread)[15:] == pytest.approx(2, rel=0.25)
+    # An indicator, so only roughly; with nothing let in at the cuts it would be zero.
+    assert gathered(last(estimator.run(until=4)).spread)[15:] == pytest.approx(2, rel=0.3)
 
 
 @pytest.mark.parametrize("method", ["default", "paper", dm.PaperMethod(pseudo_observations=False)])

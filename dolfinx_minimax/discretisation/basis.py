@@ -31,8 +31,8 @@ class Basis(Protocol):
     def correlation(self, length: float) -> np.ndarray:
         """Return the coefficients' covariance for the field correlation ``exp(−r²/2ℓ²)``."""
 
-    def variances(self, covariance: np.ndarray, rows: sparse.csr_array) -> np.ndarray:
-        """Return the variance at some nodes, given their rows of ``functions``."""
+    def restrict(self, nodal: np.ndarray) -> np.ndarray:
+        """Return ``functionsᵀ nodal``."""
 
 
 def choose_basis(coordinates: np.ndarray, length: float) -> Basis:
@@ -65,8 +65,8 @@ class NodalBasis:
     def correlation(self, length: float) -> np.ndarray:  # noqa: D102
         return _gaussian(self._coordinates, length)
 
-    def variances(self, covariance: np.ndarray, rows: sparse.csr_array) -> np.ndarray:  # noqa: D102
-        return rows @ covariance.diagonal()
+    def restrict(self, nodal: np.ndarray) -> np.ndarray:  # noqa: D102
+        return nodal
 
 
 class SplineBasis:
@@ -76,7 +76,9 @@ class SplineBasis:
         count = len(coordinates)
         columns, values = np.zeros((count, 1), dtype=np.int64), np.ones((count, 1))
         self._knots = []
-        for x, pieces in zip(coordinates.T, intervals, strict=True):
+        # With the longest axis slowest, the matrices have the narrowest band.
+        axes = np.argsort(-intervals, kind="stable")
+        for x, pieces in zip(coordinates.T[axes], intervals[axes], strict=True):
             knots = np.pad(np.linspace(x.min(), x.max(), pieces + 1), _DEGREE, mode="edge")
             along = BSpline.design_matrix(x, knots, _DEGREE)
             columns = columns[:, :, None] * along.shape[1] + along.indices.reshape(count, 1, -1)
@@ -84,14 +86,15 @@ class SplineBasis:
             columns, values = columns.reshape(count, -1), values.reshape(count, -1)
             self._knots.append(knots)
         # A spline that only grazes a node would be there or not by rounding.
-        rows, entries = np.nonzero(values > 1e-12)
-        used, columns = np.unique(columns[rows, entries], return_inverse=True)
-        self._indices = np.unravel_index(used, tuple(intervals + _DEGREE))
-        self.functions = sparse.csr_array((values[rows, entries], (rows, columns)))
-        self._transposed = self.functions.T.tocsr()
+        kept = values > 1e-12
+        used = np.flatnonzero(np.bincount(columns[kept]))
+        self._indices = np.unravel_index(used, tuple(intervals[axes] + _DEGREE))
+        starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
+        columns = np.searchsorted(used, columns[kept]).astype(np.int32)
+        self.functions = sparse.csr_array((values[kept], columns, starts), shape=(count, len(used)))
 
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
-        return self._transposed @ matrix @ self.functions
+        return self.functions.T.tocsr() @ (matrix @ self.functions)
 
     def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
         # Splines that barely reach over a coast have next to no mass of their own.
@@ -100,7 +103,7 @@ class SplineBasis:
         return projected + floor * sparse.eye_array(projected.shape[0], format="csr")
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:  # noqa: D102
-        return np.sqrt(self._transposed @ limits**2 / self._transposed.sum(axis=1))
+        return np.sqrt(self.restrict(limits**2) / self.restrict(np.ones(len(limits))))
 
     def correlation(self, length: float) -> np.ndarray:  # noqa: D102
         factors = []
@@ -112,8 +115,8 @@ class SplineBasis:
             factors.append(along[np.ix_(index, index)])
         return functools.reduce(np.multiply, factors)
 
-    def variances(self, covariance: np.ndarray, rows: sparse.csr_array) -> np.ndarray:  # noqa: D102
-        return (rows * (rows @ covariance.T)).sum(axis=1)
+    def restrict(self, nodal: np.ndarray) -> np.ndarray:  # noqa: D102
+        return self.functions.T @ nodal
 
 
 def _gaussian(points: np.ndarray, length: float) -> np.ndarray:

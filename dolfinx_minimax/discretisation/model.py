@@ -71,6 +71,7 @@ class Model:
         rows, columns = self._blocks.tocoo().coords
         self._mass_entries = self.mass[rows, columns] if size else np.empty(0)
         self._midpoint: Midpoint | None = None
+        self._flushing: float | None = None
         self.load: np.ndarray = np.zeros(size)
         self.version: tuple[int, ...] = ()
         self._load_version: tuple[int, ...] = ()
@@ -84,7 +85,7 @@ class Model:
             self.version = version
             self.lend_coefficients(self._assembly)
             self._entries = self._operator.assemble().data
-            self._midpoint = None
+            self._midpoint = self._flushing = None
         parts = [(transport.source, self._source), *self._boundaries]
         version += tuple(field.version for field, _ in parts)
         if version != self._load_version:
@@ -118,8 +119,10 @@ class Model:
 
     def flushing_rate(self) -> float:
         """Return the share of the domain's water that open boundaries replace per unit time."""
-        inflow = total(self.layout.comm, assemble_vector(self._inflow).sum())
-        return float(inflow) / self.transport.nodes.cells.volume
+        if self._flushing is None:
+            inflow = total(self.layout.comm, assemble_vector(self._inflow).sum())
+            self._flushing = float(inflow) / self.transport.nodes.cells.volume
+        return self._flushing
 
     def _coefficients(self) -> dict[object, Field]:
         forms, transport = self.forms, self.transport

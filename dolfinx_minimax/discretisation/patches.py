@@ -12,61 +12,99 @@ from dolfinx_minimax.discretisation.model import Model
 
 
 class Patches:
-    """Copies of some subdomains with their halos, laid side by side and assembled at once.
+    """Subdomains with their halos, laid side by side as pieces of one mesh and assembled at once.
 
     A patch has no cuts inside. Errors leave freely through its rim, and none come in.
+
+    Args:
+        model: The source of the forms and coefficients.
+        exact: Patches that get a piece each.
+        smooth: Patches of smooth errors, which need no stabilisation. They overlap widely, so
+            they share one piece, and each has a piece of its own only for the rows on its rim.
     """
 
-    def __init__(self, model: Model, subdomains: Sequence[Subdomain]):
-        self._model = model
-        layout, forms = model.layout, model.forms
-        starts = np.cumsum([0, *(len(s.nodes) for s in subdomains)])
-        self._spans = {s: slice(*starts[i : i + 2]) for i, s in enumerate(subdomains)}
-        cells = np.concatenate([np.empty(0, int), *(s.cells for s in subdomains)])
-        pieces = np.repeat(np.arange(len(subdomains)), [len(s.cells) for s in subdomains])
-        keys = pieces[:, None] * len(layout.node_numbers) + layout.cell_nodes[cells]
-        dofs = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
-        self._assembly = assembly = Assembly(forms, layout, cells, pieces, dofs)
+    def __init__(self, model: Model, exact: Sequence[Subdomain], smooth: Sequence[Subdomain]):
+        self._model, self._layout = model, model.layout
+        layout, forms, count = model.layout, model.forms, len(model.layout.node_numbers)
+        in_shared = np.zeros(len(layout.cell_nodes), dtype=bool)
+        for subdomain in smooth:
+            in_shared[subdomain.cells] = True
+        cells_at_node = np.bincount(layout.cell_nodes[in_shared].ravel(), minlength=count)
+        self._rims = {s: self._find_rim(s, cells_at_node) for s in smooth}
+        self._pieces = {s: piece for piece, s in enumerate([*exact, *smooth], start=1)}
 
-        outer = assembly.outer
+        parts = [np.flatnonzero(in_shared), *(s.cells for s in exact)]
+        parts += [cells for _, cells in self._rims.values()]
+        cells, pieces = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+        keys = pieces[:, None] * count + layout.cell_nodes[cells]
+        self._keys, dofs = np.unique(keys, return_inverse=True)
+        self._assembly = assembly = Assembly(forms, layout, cells, pieces, dofs.reshape(keys.shape))
+
+        outer, inner = assembly.outer, assembly.inner
         conditions = layout.condition_of_facets[cells[outer[:, 0]], outer[:, 1]]
         domains = sort_facets(outer, conditions, model.kinds)
-        domains |= {CELLS: np.arange(len(cells)), Facet.INSIDE: assembly.inner}
+        stabilised = (pieces[inner[:, 0]] >= 1) & (pieces[inner[:, 0]] <= len(exact))
+        domains |= {CELLS: np.arange(len(cells)), Facet.INSIDE: inner[stabilised]}
         self._mass = Matrix(assembly.bind(forms.mass, domains)).assemble()
         self._matrix = Matrix(assembly.bind(forms.operator, domains))
+        boundary = np.vstack([domains[Facet.OPEN], domains[Facet.FIXED]])
         self._inflow_forms = [
             assembly.bind(forms.inflow, {Facet.OPEN: facets})
-            for facets in (
-                domains[Facet.RIM],
-                np.vstack([domains[Facet.OPEN], domains[Facet.FIXED]]),
-            )
+            for facets in (domains[Facet.RIM], boundary)
         ]
-        self.version: tuple[int, ...] = ()
+        self._version: tuple[int, ...] = ()
+        self._inflows_of: dict[Subdomain, np.ndarray] = {}
 
     def update(self) -> None:
         """Follow the coupled model's coefficients."""
-        if self.version != self._model.version:
-            self.version = self._model.version
+        if self._pieces and self._version != self._model.version:
+            self._version = self._model.version
             self._model.lend_coefficients(self._assembly)
             self._operator = self._matrix.assemble()
             self._inflows = np.column_stack([assemble_vector(f) for f in self._inflow_forms])
+            self._inflows_of.clear()
 
     def mass(self, subdomain: Subdomain) -> sparse.csr_array:
         """Return the patch's ``M``."""
-        return _block(self._mass, self._spans[subdomain])
+        return self._extract(self._mass, subdomain)
 
     def operator(self, subdomain: Subdomain) -> sparse.csr_array:
         """Return the patch's ``S``."""
-        return _block(self._operator, self._spans[subdomain])
+        return self._extract(self._operator, subdomain)
 
     def inflows(self, subdomain: Subdomain) -> np.ndarray:
-        """Return each node's inflow of water through the rim and through the outer boundary."""
-        return self._inflows[self._spans[subdomain]]
+        """Return each node's inflow of water through the rim and through the outer boundary.
 
+        It is the same object for as long as the flow is the same.
+        """
+        if subdomain not in self._inflows_of:
+            self._inflows_of[subdomain] = self._inflows[self._rows(subdomain)]
+        return self._inflows_of[subdomain]
 
-def _block(matrix: sparse.csr_array, span: slice) -> sparse.csr_array:
-    """Return a block of a block-diagonal matrix, faster than slicing would."""
-    starts = matrix.indptr[span.start : span.stop + 1]
-    entries = slice(starts[0], starts[-1])
-    arrays = matrix.data[entries], matrix.indices[entries] - int(span.start), starts - starts[0]
-    return sparse.csr_array(arrays, shape=(len(starts) - 1,) * 2)
+    def _find_rim(self, subdomain: Subdomain, cells_at_node: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return which of a patch's nodes lack some of their cells, and its cells at those."""
+        nodes = np.searchsorted(subdomain.nodes, self._layout.cell_nodes[subdomain.cells])
+        on_rim = np.bincount(nodes.ravel()) < cells_at_node[subdomain.nodes]
+        return on_rim, subdomain.cells[on_rim[nodes].any(axis=1)]
+
+    def _rows(self, subdomain: Subdomain) -> np.ndarray:
+        piece = self._pieces[subdomain] * (
+            self._rims[subdomain][0] if subdomain in self._rims else 1
+        )
+        return np.searchsorted(self._keys, piece * len(self._layout.node_numbers) + subdomain.nodes)
+
+    def _extract(self, matrix: sparse.csr_array, subdomain: Subdomain) -> sparse.csr_array:
+        rows, count = self._rows(subdomain), len(self._layout.node_numbers)
+        if subdomain in self._rims:
+            chosen, place = matrix[rows], np.empty(count, dtype=np.int32)
+            place[subdomain.nodes] = np.arange(len(rows))
+            arrays = chosen.data, place[self._keys[chosen.indices] % count], chosen.indptr
+        else:
+            starts = matrix.indptr[rows[0] : rows[-1] + 2]
+            entries = slice(starts[0], starts[-1])
+            arrays = (
+                matrix.data[entries],
+                matrix.indices[entries] - int(rows[0]),
+                starts - starts[0],
+            )
+        return sparse.csr_array(arrays, shape=(len(rows), len(rows)))

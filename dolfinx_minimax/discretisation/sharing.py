@@ -51,7 +51,8 @@ def deal(nodes: Nodes, decomposition: Decomposition, halo: float) -> Share:
     with collectively(comm):
         if gathered is not None:
             labels, points, numbers, coordinates = map(np.concatenate, zip(*gathered, strict=True))
-            shares = list(_shares(labels, points, numbers, coordinates, halo, comm.size))
+            element = cells.element.tabulate(0, nodes.element.points)[0, :, :, 0]
+            shares = list(_shares(labels, points, numbers, coordinates, element, halo, comm.size))
     return comm.scatter(shares)
 
 
@@ -60,20 +61,20 @@ def _shares(
     points: np.ndarray,
     nodes: np.ndarray,
     coordinates: np.ndarray,
+    shape_functions: np.ndarray,
     halo: float,
     ranks: int,
 ) -> Iterator[Share]:
     sizes = np.bincount(labels)
     order = order_by_position(coordinates.mean(axis=1))
     members = np.split(order[np.argsort(labels[order], kind="stable")], np.cumsum(sizes)[:-1])
-    first_seen = np.unique(nodes[order], return_index=True)[1]
-    places = np.argsort(np.argsort(first_seen))[nodes]
+    places = _number_by_position(nodes, order, coordinates, shape_functions)
     patches = members
     if halo > 0 and len(members) > 1:
         midpoints = KDTree(coordinates.mean(axis=1), balanced_tree=False)
         patches = [_with_halo(cells, points, coordinates, midpoints, halo) for cells in members]
     # Numbered subdomain by subdomain, each rank's unknowns are one consecutive range.
-    dofs = np.unique(labels[:, None] * len(first_seen) + places, return_inverse=True)[1]
+    dofs = np.unique(labels[:, None] * (places.max() + 1) + places, return_inverse=True)[1]
     dofs = dofs.reshape(nodes.shape)
     cell_of_entry = np.repeat(np.arange(len(nodes)), nodes.shape[1])
     cells_at = sparse.csr_array((np.ones(nodes.size, bool), (nodes.ravel(), cell_of_entry)))
@@ -101,6 +102,15 @@ def _shares(
             dofs=dofs[coupled],
             patches=[position[patches[i]] for i in mine],
         )
+
+
+def _number_by_position(
+    nodes: np.ndarray, order: np.ndarray, coordinates: np.ndarray, shape_functions: np.ndarray
+) -> np.ndarray:
+    """Renumber the cells' nodes by position, and those in one place by their first cell."""
+    cell, corner = np.divmod(np.sort(np.unique(nodes[order], return_index=True)[1]), nodes.shape[1])
+    positions = np.einsum("np,npi->ni", shape_functions[corner], coordinates[order[cell]])
+    return np.argsort(nodes[order[cell], corner][order_by_position(positions)])[nodes]
 
 
 def _with_halo(

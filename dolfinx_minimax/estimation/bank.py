@@ -9,18 +9,21 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.basis import Basis
+from dolfinx_minimax.discretisation.basis import Basis, NodalBasis
 from dolfinx_minimax.discretisation.layout import Subdomain
 from dolfinx_minimax.discretisation.model import Model
-from dolfinx_minimax.discretisation.network import Network
+from dolfinx_minimax.discretisation.network import Network, View
 from dolfinx_minimax.discretisation.patches import Patches
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.dense import Dense
+from dolfinx_minimax.estimation.remembered import remembered
+from dolfinx_minimax.estimation.riccati import Matrix
 from dolfinx_minimax.estimation.weights import LocalWeights, Weights
 from dolfinx_minimax.parallel import collectively, physical_memory, total
 
 # Dense n × n arrays that a patch keeps, and that the one being stepped needs besides.
 _KEPT_ARRAYS, _WORKING_ARRAYS = 7, 16
+_MOST_DENSE_ROWS = 40
 LARGEST_RICCATI = 10_000  # beyond this, one step takes minutes
 
 
@@ -39,6 +42,15 @@ class LocalFilter:
         """The basis functions' values at the subdomain's own unknowns."""
         return self.basis.functions[self.subdomain.own_nodes]
 
+    def __post_init__(self) -> None:
+        self.seen, self.seen_at_home = (remembered(self._in_basis) for _ in range(2))
+        self.variances = remembered(lambda sigma: self.weights.variances(sigma.array, self.lift))
+
+    def _in_basis(self, view: View) -> Matrix:
+        """Return a view's rows of ``H`` in the basis, dense if that is faster."""
+        seen = view.matrix @ self.basis.functions
+        return seen.toarray() if seen.shape[0] <= _MOST_DENSE_ROWS else seen
+
     def advance_to(self, sigma: Dense) -> None:
         """Replace ``sigma``, unless the filter has diverged."""
         if not np.abs(sigma.array.diagonal()).max() < 1e150:
@@ -55,7 +67,7 @@ class Bank:
     def __init__(self, model: Model, weights: Weights):
         self._model, self.weights = model, weights
         self._filters: dict[Subdomain, LocalFilter] = {}
-        self.patches = Patches(model, [])
+        self.patches = Patches(model, [], [])
 
     def __iter__(self) -> Iterator[LocalFilter]:
         return iter(self._filters.values())
@@ -69,7 +81,10 @@ class Bank:
         _check_memory(comm, sizes)
         with collectively(comm):
             if bases:
-                self.patches = Patches(self._model, [*self._filters, *bases])
+                awake = {s: f.basis for s, f in self._filters.items()} | bases
+                exact = [s for s, basis in awake.items() if isinstance(basis, NodalBasis)]
+                smooth = [s for s, basis in awake.items() if not isinstance(basis, NodalBasis)]
+                self.patches = Patches(self._model, exact, smooth)
             for subdomain, basis in bases.items():
                 mass = self.patches.mass(subdomain)
                 weights = self.weights.local(subdomain, basis, mass)
@@ -86,7 +101,7 @@ class Bank:
         """Return the pointwise spread as a state vector."""
         variances = np.zeros(self._model.layout.size)
         for local in self:
-            variances[local.subdomain.dofs] = local.weights.variances(local.sigma.array)
+            variances[local.subdomain.dofs] = local.variances(local.sigma)
         return np.sqrt(np.maximum(variances, 0))
 
     def spread_at(self, network: Network) -> np.ndarray:
@@ -97,9 +112,8 @@ class Bank:
         for local in self:
             view = network.view(local.subdomain, at_home=True)
             if len(view.rows):
-                variances[view.rows] = local.weights.reading_variances(
-                    local.sigma.array, view.matrix
-                )
+                seen = local.seen_at_home(view)
+                variances[view.rows] = local.weights.variances(local.sigma.array, seen)
         variances[network.nodes >= 0] = 0
         return np.sqrt(np.maximum(total(self._model.layout.comm, variances), 0))
 

@@ -10,8 +10,12 @@ from dolfinx_minimax.discretisation.layout import Subdomain
 from dolfinx_minimax.discretisation.model import Model
 from dolfinx_minimax.discretisation.network import Network, View
 from dolfinx_minimax.discretisation.sensors import Batch
+from dolfinx_minimax.estimation.remembered import remembered
+from dolfinx_minimax.estimation.riccati import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
+
+_JUMP = math.e**0.3
 
 
 class CorrelatedWeights:
@@ -21,18 +25,21 @@ class CorrelatedWeights:
         model: The discrete model.
         limits: The pointwise limits.
         roughness: The share of a patch's variance taken to be too fine for ``C``.
+        has_halo: Whether patches use the sensors of other subdomains.
 
     Attributes:
         memory: ``elapsed``, the time since the start; ``renewal``, the highest rate so far at
-            which the model renews a patch of one correlation length; and ``background``, the
-            variance of the error in a well-mixed domain without sensors.
+            which the model renews a patch of one correlation length; ``background``, the variance
+            of the error in a well-mixed domain without sensors; and ``outside``, which follows
+            that in jumps so that gains can settle, and stands for the variance around a patch.
         persistence: ``τ``, which starts at zero since no error has had time to build up.
     """
 
-    def __init__(self, model: Model, limits: Limits, roughness: float):
-        self.roughness = roughness
+    def __init__(self, model: Model, limits: Limits, roughness: float, *, has_halo: bool):
+        self.roughness, self._has_halo = roughness, has_halo
         self._model, self.layout, self.limits = model, model.layout, limits
-        self.memory = {"elapsed": 0.0, "renewal": 0.0, "background": limits.initial.mean_square()}
+        variance = limits.initial.mean_square()
+        self.memory = {"elapsed": 0.0, "renewal": 0.0, "background": variance, "outside": variance}
         self.initial = self.layout.on_nodes(limits.initial)
 
     def update(self, interval: Interval) -> None:  # noqa: D102
@@ -48,6 +55,8 @@ class CorrelatedWeights:
         memory["renewal"] = max(memory["renewal"], renewal)
         forgetting = 1 / limits.time if limits.time else memory["renewal"]
         self.persistence = _accumulated(forgetting, memory["elapsed"] + h / 2)
+        if forgetting * memory["elapsed"] > 16 + 1e-3:
+            self.persistence = 1 / forgetting  # within 1e-7 of its limit
         memory["elapsed"] += h
 
         flushing = self._model.flushing_rate()
@@ -55,9 +64,11 @@ class CorrelatedWeights:
         gain += flushing * limits.inflow.mean_square()
         loss = flushing + 2 * decay
         memory["background"] += (gain - loss * memory["background"]) * _accumulated(loss, h)
+        if not memory["outside"] / _JUMP <= memory["background"] <= memory["outside"] * _JUMP:
+            memory["outside"] = memory["background"]
 
     def view(self, network: Network, subdomain: Subdomain) -> View:  # noqa: D102
-        return network.view(subdomain)
+        return network.view(subdomain, at_home=not self._has_halo)
 
     def basis(self, subdomain: Subdomain) -> Basis:  # noqa: D102
         return choose_basis(self.layout.node_coordinates[subdomain.nodes], self.limits.length)
@@ -71,59 +82,71 @@ class _Local:
         self, shared: CorrelatedWeights, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array
     ):
         self._shared, self._nodes, self._basis = shared, subdomain.nodes, basis
-        self._own = basis.functions[subdomain.own_nodes]
-        self._correlation = basis.correlation(shared.limits.length)
-        smoothing = np.abs(self._correlation)
-        volumes = np.abs(basis.functions.T @ mass.sum(axis=1))
-        self._shares, volumes = volumes / volumes.sum(), smoothing @ volumes
         self.memory = {"last_reading": -math.inf}
-        self._smoothing = smoothing / np.maximum(volumes, 1e-6 * volumes.max())[:, None]
+        self._correlation = basis.correlation(shared.limits.length)
+        volumes = np.abs(basis.functions.T @ mass.sum(axis=1))
+        self._shares = volumes / volumes.sum()
+        self._smoothing = np.abs(self._correlation)
+        volumes = self._smoothing @ volumes
+        self._smoothing /= np.maximum(volumes, 1e-6 * volumes.max())[:, None]
+        self._model = remembered(lambda limits: basis.amplitudes(limits[self._nodes]))
+        self._rates = remembered(self._inflow_rates)
+        self._disturbance = remembered(self._combine)
+        self._sharing = remembered(_sharing)
 
     def prior(self) -> np.ndarray:
         shared = self._shared
         if shared.memory["elapsed"]:
-            return shared.memory["background"] * self._correlation
+            return shared.memory["outside"] * self._correlation
         amplitudes = self._basis.amplitudes(shared.initial[self._nodes])
         return np.outer(amplitudes, amplitudes) * self._correlation
 
     def disturbance(self, inflows: np.ndarray) -> np.ndarray:
-        shared, basis = self._shared, self._basis
-        # Water that enters brings the variance outside, spread over one correlation length.
-        inflows = np.column_stack([inflows, inflows[:, 1] * shared.inflow[self._nodes] ** 2])
-        rates = np.maximum(self._smoothing @ (basis.functions.T @ inflows), 0)
-        # One step cannot replace more than all the water there is.
-        replaced = np.maximum(shared.h * (rates[:, 0] + rates[:, 1]), 1e-300)
-        rates *= (-np.expm1(-replaced) / replaced)[:, None]
-        amplitudes = np.column_stack(
-            [
-                math.sqrt(2 * shared.persistence) * basis.amplitudes(shared.model[self._nodes]),
-                np.sqrt(shared.memory["background"] * rates[:, 0] + rates[:, 2]),
-            ]
-        )
-        return amplitudes @ amplitudes.T * self._correlation
-
-    def whitening(self, batch: Batch, view: View, sigma: np.ndarray) -> sparse.csr_array:
         shared = self._shared
+        rates = self._rates(inflows, shared.inflow, shared.h)
+        return self._disturbance(
+            self._model(shared.model), shared.persistence, rates, shared.memory["outside"]
+        )
+
+    def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:
+        shared, now = self._shared, self._shared.memory["elapsed"]
         # What a sensor sees beyond the patch is unknown here, and so counts as noise.
-        unseen = shared.memory["background"] * view.beyond**2
+        unseen = shared.memory["outside"] * view.beyond**2
         # So does fine structure. Readings close in space or time share it, and so gain less.
-        gap = shared.memory["elapsed"] - self.memory["last_reading"]
-        self.memory["last_reading"] = shared.memory["elapsed"]
-        seen = abs(view.matrix) @ self._basis.functions
-        sizes = seen.sum(axis=1)
-        seen = sparse.diags_array(1 / sizes) @ seen
-        crowding = seen @ seen.sum(axis=0) / (seen * seen).sum(axis=1)
-        repeats = crowding * max(shared.persistence / gap, 1)
-        fine = shared.roughness * (self._shares @ sigma.diagonal()) * sizes**2 * repeats
-        variances = batch.noise[view.rows] ** 2 + unseen + np.maximum(fine, 0)
-        return sparse.diags_array(variances**-0.5, format="csr")
+        repeats = max(shared.persistence / (now - self.memory["last_reading"]), 1)
+        self.memory["last_reading"] = now
+        fine = shared.roughness * max(self._shares @ sigma.diagonal(), 0) * repeats
+        return batch.noise[view.rows] ** 2 + unseen + fine * self._sharing(seen)
 
-    def variances(self, sigma: np.ndarray) -> np.ndarray:
-        return self._basis.variances(sigma, self._own)
-
-    def reading_variances(self, sigma: np.ndarray, rows: sparse.csr_array) -> np.ndarray:
-        seen = rows @ self._basis.functions
+    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
+        if isinstance(seen, np.ndarray):
+            return np.einsum("ij,ij->i", seen, seen @ sigma)
+        if seen.nnz == seen.shape[0] and np.diff(seen.indptr).all():
+            return seen.data**2 * sigma.diagonal()[seen.indices]
         return (seen * (seen @ sigma.T)).sum(axis=1)
+
+    def _inflow_rates(self, inflows: np.ndarray, limits: np.ndarray, h: float) -> np.ndarray:
+        """Return the rates at which water enters at the rim, and variance at the boundary."""
+        inflows = np.column_stack([inflows, inflows[:, 1] * limits[self._nodes] ** 2])
+        rates = np.maximum(self._smoothing @ self._basis.restrict(inflows), 0)
+        # One step cannot replace more than all the water there is.
+        replaced = np.maximum(h * (rates[:, :1] + rates[:, 1:2]), 1e-300)
+        return rates[:, ::2] * -np.expm1(-replaced) / replaced
+
+    def _combine(
+        self, model: np.ndarray, persistence: float, rates: np.ndarray, outside: float
+    ) -> np.ndarray:
+        amplitudes = np.array([math.sqrt(2 * persistence) * model, np.sqrt(rates @ (outside, 1))])
+        disturbance = amplitudes.T.copy() @ amplitudes
+        disturbance *= self._correlation
+        return disturbance
+
+
+def _sharing(seen: Matrix) -> np.ndarray:
+    """Return each row's squared size, times the number of rows that see the same place."""
+    sizes = abs(seen).sum(axis=1)
+    unit = abs(seen) * (1 / np.maximum(sizes, 1e-300))[:, None]
+    return sizes**2 * (unit @ unit.sum(axis=0)) / np.maximum((unit * unit).sum(axis=1), 1e-300)
 
 
 def _accumulated(rate: float, duration: float) -> float:

@@ -1,6 +1,7 @@
 """Dense PETSc matrices that share their memory with NumPy arrays."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -9,13 +10,20 @@ from petsc4py import PETSc
 
 from dolfinx_minimax.errors import ConvergenceError
 
+_TILE = 32
+_ABOVE = np.triu(np.ones((_TILE, _TILE), dtype=bool), 1)
+
 
 class Dense:
     """A serial dense matrix: ``mat`` for PETSc, and ``array`` for the kernels that it lacks."""
 
     def __init__(self, array: np.ndarray):
         self.array = np.asfortranarray(array, dtype=float)
-        self.mat = PETSc.Mat().createDense(self.array.shape, array=self.array, comm=MPI.COMM_SELF)
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        """The PETSc matrix."""
+        return PETSc.Mat().createDense(self.array.shape, array=self.array, comm=MPI.COMM_SELF)
 
     @classmethod
     def empty(cls, rows: int, columns: int) -> "Dense":
@@ -34,12 +42,18 @@ class Dense:
         self.mat.matTransposeMult(other.mat, result.mat)
         return result
 
-    @classmethod
-    def symmetric(cls, array: np.ndarray) -> "Dense":
-        """Return the symmetric part of an array, to keep rounding from making it skew."""
-        result = array + array.T
-        result *= 0.5
-        return cls(result if result.flags.f_contiguous else result.T)
+    def add_to_diagonal(self, values: np.ndarray | float) -> None:
+        """Add to the diagonal of a square matrix."""
+        self.array.ravel(order="F")[:: len(self.array) + 1] += values
+
+    def mirror(self) -> None:
+        """Copy the lower triangle to the upper, in tiles that fit the cache."""
+        array = self.array
+        for start in range(0, len(array), _TILE):
+            end = start + _TILE
+            tile = array[start:end, start:end]
+            np.copyto(tile, tile.T, where=_ABOVE[: len(tile), : len(tile)])
+            array[start:end, end:] = array[end:, start:end].T
 
 
 class LU:

@@ -9,6 +9,8 @@ from dolfinx_minimax.discretisation.basis import Basis, NodalBasis
 from dolfinx_minimax.discretisation.layout import Layout, Subdomain
 from dolfinx_minimax.discretisation.network import Network, View
 from dolfinx_minimax.discretisation.sensors import Batch
+from dolfinx_minimax.estimation.remembered import remembered
+from dolfinx_minimax.estimation.riccati import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -55,7 +57,7 @@ class LocalEllipsoid:
         self.memory: dict[str, float] = {}
         self._volume = mass.sum()
         self._gamma = (1 + shared.window) * self._volume
-        self._disturbance: tuple[np.ndarray, np.ndarray] | None = None
+        self._disturbance = remembered(self._ellipsoid)
 
     def prior(self) -> np.ndarray:  # noqa: D102
         return self._ellipsoid(self._shared.initial)
@@ -65,19 +67,15 @@ class LocalEllipsoid:
         return self._shared.growth
 
     def disturbance(self, inflows: np.ndarray) -> np.ndarray:  # noqa: D102
-        limits = self._shared.model
-        if self._disturbance is None or self._disturbance[0] is not limits:
-            self._disturbance = limits, self._ellipsoid(limits)
-        return self._disturbance[1]
+        return self._disturbance(self._shared.model)
 
-    def whitening(self, batch: Batch, view: View, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
-        return linalg.cholesky(self._shared.h * self.reading_weights(batch, view).toarray())
+    def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
+        return linalg.inv(self._shared.h * self.reading_weights(batch, view).toarray())
 
-    def variances(self, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
-        return (self._mass * sigma).sum(axis=1)
-
-    def reading_variances(self, sigma: np.ndarray, rows: sparse.csr_array) -> np.ndarray:  # noqa: D102
-        return (abs(rows) @ np.sqrt(np.abs(self.variances(sigma)))) ** 2
+    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:  # noqa: D102
+        mass = self._mass.tocoo()
+        pointwise = np.bincount(mass.row, mass.data * sigma[mass.row, mass.col])
+        return (abs(seen) @ np.sqrt(np.abs(pointwise))) ** 2
 
     def reading_weights(self, batch: Batch, view: View) -> sparse.csr_array:
         """Return ``W``. A point sensor stands for as much of the subdomain as one node does."""

@@ -28,7 +28,7 @@ class Method(abc.ABC):
     """What all methods have.
 
     Args:
-        tolerance: The relative change in a Schwarz sweep at which the iteration stops.
+        tolerance: The relative error at which the Schwarz iteration stops.
         max_sweeps: The number of sweeps after which a step fails.
     """
 
@@ -96,7 +96,7 @@ class DefaultMethod(Method):
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
     def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
-        bank = Bank(model, CorrelatedWeights(model, limits, self.roughness))
+        bank = Bank(model, CorrelatedWeights(model, limits, self.roughness, has_halo=self.halo > 0))
         return SplitFilter(bank, self._coupler(model.layout))
 
 

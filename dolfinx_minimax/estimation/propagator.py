@@ -1,15 +1,14 @@
 """The midpoint propagator ``Φ = (M − h/2 S)⁻¹ (M + h/2 S)`` of a patch."""
 
-import itertools
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.linalg import lapack
 
 from dolfinx_minimax.estimation.dense import LU, Dense
 
-_LARGEST_DENSE = 700
+_NARROWEST_BLOCK = 24  # below this, calls cost more than arithmetic
 
 
 class Propagator(Protocol):
@@ -23,16 +22,19 @@ class Propagator(Protocol):
 
 
 def make_propagator(mass: sparse.csr_array, operator: sparse.csr_array, h: float) -> Propagator:
-    """Return the propagator that is cheaper at this size."""
-    kind = DensePropagator if mass.shape[0] <= _LARGEST_DENSE else BandedPropagator
-    return kind(mass - h / 2 * operator, mass + h / 2 * operator)
+    """Return the propagator that is cheaper for these matrices."""
+    width = max(_bandwidth(mass), _bandwidth(operator), _NARROWEST_BLOCK)
+    if 5 * width < mass.shape[0]:
+        return BandedPropagator(mass, operator, h, width)
+    return DensePropagator(mass, operator, h)
 
 
 class DensePropagator:
-    """``Φ`` written out."""
+    """``Φ`` written out: a product with it takes ``2n³`` operations."""
 
-    def __init__(self, implicit: sparse.csr_array, explicit: sparse.csr_array):
-        self._matrix = LU(implicit.toarray(order="F")).solve(Dense(explicit.toarray(order="F")))
+    def __init__(self, mass: sparse.csr_array, operator: sparse.csr_array, h: float):
+        whole, half = mass.toarray().T, h / 2 * operator.toarray()  # the mass is symmetric
+        self._matrix = LU(whole - half).solve(Dense(whole + half))
 
     def apply(self, matrix: Dense) -> Dense:  # noqa: D102
         return self._matrix.times(matrix)
@@ -42,25 +44,20 @@ class DensePropagator:
 
 
 class BandedPropagator:
-    """``Φ`` as block-tridiagonal factors: ``n² b`` operations for bandwidth ``b``, not ``n³``."""
+    """``Φ`` as block-tridiagonal factors: a product takes ``10 b n²`` for the bandwidth ``b``."""
 
-    def __init__(self, implicit: sparse.csr_array, explicit: sparse.csr_array):
-        pattern = abs(implicit) + abs(implicit.T)
-        self._order = reverse_cuthill_mckee(sparse.csr_matrix(pattern), symmetric_mode=True)
-        self._restore = np.argsort(self._order)
-        self._explicit = explicit[self._order]
-        banded = implicit[self._order][:, self._order]
-        rows, columns = banded.tocoo().coords
-        width = max(int(np.abs(rows - columns).max()), 16)
-        self._spans = [slice(i, i + width) for i in range(0, banded.shape[0], width)]
+    def __init__(self, mass: sparse.csr_array, operator: sparse.csr_array, h: float, width: int):
+        self._size, self._width = mass.shape[0], width
+        whole, half = _block_rows(mass, width), h / 2 * _block_rows(operator, width)
+        # Each block row holds the implicit side's three blocks, then the explicit side's.
+        self._rows = rows = np.concatenate([whole - half, whole + half], axis=2)
+        self._lower, diagonal, self._upper = np.split(rows[:, :, : 3 * width], 3, axis=2)
+        padding = np.arange(self._size, len(rows) * width) % width
+        diagonal[-1, padding, padding] = np.abs(diagonal[0]).max()
         # The symmetric part is positive definite, so blocks need no pivoting among each other.
-        self._inverses = [np.linalg.inv(banded[:width, :width].toarray())]
-        self._lower, self._upper = [], []
-        for above, span in itertools.pairwise(self._spans):
-            self._upper.append(self._inverses[-1] @ banded[above, span].toarray())
-            self._lower.append(banded[span, above].toarray())
-            pivot = banded[span, span].toarray() - self._lower[-1] @ self._upper[-1]
-            self._inverses.append(np.linalg.inv(pivot))
+        for i in range(len(rows)):
+            pivot = diagonal[i] - self._lower[i] @ self._upper[i - 1] if i else diagonal[i]
+            rows[i] = lapack.dgetri(*lapack.dgetrf(pivot)[:2])[0] @ rows[i]
 
     def apply(self, matrix: Dense) -> Dense:  # noqa: D102
         return Dense(self._apply(matrix.array))
@@ -69,12 +66,30 @@ class BandedPropagator:
         return Dense(self._apply(self._apply(symmetric.array.T).T).T)
 
     def _apply(self, array: np.ndarray) -> np.ndarray:
-        result = self._explicit @ array
-        blocks = [result[span] for span in self._spans]
+        width, size = self._width, self._size
+        blocks = np.empty((len(self._rows), width, array.shape[1]))
         for i, block in enumerate(blocks):
-            block[:] = self._inverses[i] @ (
-                block - self._lower[i - 1] @ blocks[i - 1] if i else block
-            )
+            first, last = max((i - 1) * width, 0), min((i + 2) * width, size)
+            shift = (4 - i) * width  # from a row of the array to its column in the block row
+            np.matmul(self._rows[i, :, first + shift : last + shift], array[first:last], out=block)
+            if i:
+                block -= self._lower[i] @ blocks[i - 1]
         for i in reversed(range(len(blocks) - 1)):
             blocks[i] -= self._upper[i] @ blocks[i + 1]
-        return result[self._restore]
+        return blocks.reshape(-1, array.shape[1])[:size]
+
+
+def _row_numbers(matrix: sparse.csr_array) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def _bandwidth(matrix: sparse.csr_array) -> int:
+    return int(np.abs(_row_numbers(matrix) - matrix.indices).max(initial=0))
+
+
+def _block_rows(matrix: sparse.csr_array, width: int) -> np.ndarray:
+    """Return a banded matrix as rows of three blocks, with shape (rows, width, 3 width)."""
+    rows = _row_numbers(matrix)
+    blocks = np.zeros((-(-matrix.shape[0] // width), width, 3 * width))
+    blocks.ravel()[3 * width * rows + matrix.indices - (rows // width - 1) * width] = matrix.data
+    return blocks

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.linalg import blas
+from scipy import sparse
+from scipy.linalg import blas, lapack
 
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.estimation.dense import LU, Dense
@@ -29,51 +29,51 @@ def mobius_step(sigma: Dense, a: np.ndarray, b: np.ndarray, d: np.ndarray, h: fl
     system[np.diag_indices(2 * n)] += 1
     start = Dense(np.hstack([sigma.array, np.eye(n)]).T)
     end = 2 * LU(system).solve(start).array - start.array
-    return Dense.symmetric(LU(end[n:].T).solve(Dense(end[:n].T)).array)
+    result = LU(end[n:].T).solve(Dense(end[:n].T)).array
+    return Dense((result + result.T).T / 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Gain:
-    """The gain ``Y L⁻¹`` for readings with unit noise, kept as its factors."""
+    """The gain ``Y L⁻¹`` of an update, kept as its factors."""
 
     y: np.ndarray
     lower: np.ndarray
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         """Return the correction for these innovations."""
-        return self.y @ self._solve(innovations, "N")
+        return self.y @ lapack.dtrtrs(self.lower, innovations, lower=True)[0]
 
     def apply_transposed(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights on the innovations, given those on the correction."""
-        return self._solve(self.y.T @ weights, "T")
-
-    def _solve(self, right: np.ndarray, trans: str) -> np.ndarray:
-        return linalg.solve_triangular(self.lower, right, trans, lower=True, check_finite=False)
+        return lapack.dtrtrs(self.lower, self.y.T @ weights, lower=True, trans=True)[0]
 
 
 def split_forecast(sigma: Dense, propagator: Propagator, b: np.ndarray, h: float) -> Dense:
     """Return ``Φ (Σ + h/2 B) Φᵀ + h/2 B``, the first half of a split step."""
     half = h / 2 * b.T
-    forecast = propagator.congruence(Dense(sigma.array + half)).array + half
-    forecast[np.diag_indices(len(forecast))] += _LEAST_DISTURBANCE * forecast.diagonal().max()
-    return Dense.symmetric(forecast)
+    forecast = propagator.congruence(Dense(sigma.array + half))
+    forecast.array += half
+    forecast.add_to_diagonal(_LEAST_DISTURBANCE * forecast.array.diagonal().max())
+    forecast.mirror()
+    return forecast
 
 
 def split_update(
     before: Dense,
     propagator: Propagator,
     sigma: Dense,
+    noise: np.ndarray,
     at_end: Matrix,
     at_start: Matrix | None = None,
 ) -> tuple[Dense, Gain]:
     """Update the forecast ``sigma`` of ``before`` as a Kalman filter does: the second half.
 
-    The readings are ``at_start u + at_end u⁺`` plus noise of unit covariance. For the continuous
-    equation, take ``at_endᵀ at_end = h D``; the split step is then of first order.
+    The readings are ``at_start u + at_end u⁺`` plus noise, whose covariance ``R`` is a matrix or
+    its diagonal. For the continuous equation, take ``at_endᵀ R⁻¹ at_end = h D``; the split step
+    is then of first order.
     """
-    forecast = sigma.array
-    peak = forecast.diagonal().max()
-    cross = (at_end @ forecast.T).T  # between the forecast's error and the innovations
+    cross = (at_end @ sigma.array.T).T  # between the forecast's error and the innovations
     covariance, rows = at_end @ cross, at_end
     if at_start is not None:
         earlier = (at_start @ before.array.T).T
@@ -81,10 +81,26 @@ def split_update(
         mixed = at_end @ carried
         covariance += at_start @ earlier + mixed + mixed.T
         cross, rows = cross + carried, at_end + at_start
-    covariance[np.diag_indices(len(covariance))] += 1 + _LEAST_NOISE * peak * (rows * rows).sum(1)
-    try:
-        lower = linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
-    except linalg.LinAlgError as error:
-        raise ConvergenceError("the filter diverged: a Riccati matrix is indefinite") from error
-    y = blas.dtrsm(1.0, lower, cross, side=1, lower=True, trans_a=True, overwrite_b=True)
-    return Dense(forecast - (y @ y.T).T), Gain(y, lower)
+    innovations = Dense(covariance.T + noise if noise.ndim == 2 else covariance.T)
+    least = _LEAST_NOISE * sigma.array.diagonal().max() * (abs(rows) @ np.ones(len(cross))) ** 2
+    innovations.add_to_diagonal(least + noise if noise.ndim == 1 else least)
+
+    lower, failed = lapack.dpotrf(innovations.array, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        raise ConvergenceError("the filter diverged: a Riccati matrix is indefinite")
+    y = _solve_from_right(lower, np.asfortranarray(cross))
+    updated = Dense(blas.dsyrk(-1.0, y, 1.0, sigma.array, lower=True))
+    updated.mirror()
+    return updated, Gain(y, lower)
+
+
+def _solve_from_right(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Overwrite ``X`` with ``X L⁻ᵀ``, mostly by products, which BLAS does twice as fast."""
+    if (half := len(lower) // 2) < 32:
+        return blas.dtrsm(1.0, lower, right, side=1, lower=True, trans_a=True, overwrite_b=True)
+    first = _solve_from_right(lower[:half, :half], right[:, :half])
+    blas.dgemm(
+        -1.0, first, lower[half:, :half], 1.0, right[:, half:], trans_b=True, overwrite_c=True
+    )
+    _solve_from_right(lower[half:, half:], right[:, half:])
+    return right

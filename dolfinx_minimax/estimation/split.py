@@ -1,29 +1,45 @@
 """The split filter: a forecast of the coupled model, then a correction in each subdomain."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
 from dolfinx_minimax.discretisation.model import Midpoint
+from dolfinx_minimax.discretisation.network import View
 from dolfinx_minimax.discretisation.sensors import Batch, Sensors
 from dolfinx_minimax.estimation.bank import Bank, LocalFilter
 from dolfinx_minimax.estimation.dense import Dense
-from dolfinx_minimax.estimation.propagator import Propagator, make_propagator
-from dolfinx_minimax.estimation.riccati import Gain, Matrix, split_forecast, split_update
+from dolfinx_minimax.estimation.propagator import make_propagator
+from dolfinx_minimax.estimation.riccati import Gain, split_forecast, split_update
 from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
 from dolfinx_minimax.parallel import collectively, total
+
+_SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """How a step's innovations change one subdomain's unknowns: ``lift gain whitening``."""
+    """How the innovations in ``rows``, perhaps first combined, change one subdomain."""
 
     dofs: slice
     lift: sparse.csr_array
     gain: Gain
-    whitening: Matrix
     rows: np.ndarray
+    combinations: np.ndarray | None
+
+    def apply(self, innovations: np.ndarray) -> np.ndarray:
+        """Return the change in the subdomain's unknowns."""
+        mine = innovations[self.rows]
+        return self.lift @ self.gain.apply(
+            mine if self.combinations is None else self.combinations @ mine
+        )
+
+    def apply_transposed(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weights on the innovations in ``rows``, given those on the state."""
+        mine = self.gain.apply_transposed(self.lift.T @ weights[self.dofs])
+        return mine if self.combinations is None else self.combinations.T @ mine
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +54,15 @@ class SplitStep:
     ) -> np.ndarray:
         """Return the next state."""
         corrected = forecast.copy()
-        for c in self.corrections:
-            corrected[c.dofs] += c.lift @ c.gain.apply(c.whitening @ innovations[c.rows])
+        for correction in self.corrections:
+            corrected[correction.dofs] += correction.apply(innovations)
         return corrected
 
     def weigh_innovations(self, weights: np.ndarray) -> np.ndarray:
         """Return each innovation's share in ``weights · u⁺``, on every rank. Collective."""
         shares = np.zeros((len(self.batch), *weights.shape[1:]))
-        for c in self.corrections:
-            shares[c.rows] += c.whitening.T @ c.gain.apply_transposed(c.lift.T @ weights[c.dofs])
+        for correction in self.corrections:
+            shares[correction.rows] += correction.apply_transposed(weights)
         return total(self.batch.network.layout.comm, shares)
 
 
@@ -57,8 +73,7 @@ class SplitFilter:
 
     def __init__(self, bank: Bank, coupler: SchwarzCoupler):
         self.bank, self.coupler = bank, coupler
-        self._propagators: dict[LocalFilter, tuple[Midpoint, Propagator]] = {}
-        self._before: dict[LocalFilter, Dense] = {}
+        self._steppers: dict[LocalFilter, _Stepper] = {}
 
     def expect(self, sensors: Sensors) -> None:
         """Wake the subdomains that these sensors reach."""
@@ -67,44 +82,91 @@ class SplitFilter:
 
     def forecast(self, system: Midpoint) -> None:
         """Advance the Riccati matrices as far as that needs no readings."""
+        self._steppers = {f: self._steppers.get(f) or _Stepper(f, self.bank) for f in self.bank}
         with collectively(self.coupler.layout.comm):
-            for local in self.bank:
-                self._before[local] = local.sigma
-                disturbance = local.weights.disturbance(self.bank.patches.inflows(local.subdomain))
-                propagator = self._propagator(local, system)
-                local.advance_to(split_forecast(local.sigma, propagator, disturbance, system.h))
+            for stepper in self._steppers.values():
+                stepper.forecast(system)
 
     def plan(self, system: Midpoint, batch: Batch) -> SplitStep:
         """Finish the Riccati step, and return the step that its gains define."""
         with collectively(self.coupler.layout.comm):
-            corrections = [self._update(local, system, batch) for local in self.bank if len(batch)]
-        self._before.clear()
+            corrections = [stepper.update(batch) for stepper in self._steppers.values()]
         return SplitStep(batch, [c for c in corrections if c is not None])
 
-    def _update(self, local: LocalFilter, system: Midpoint, batch: Batch) -> Correction | None:
-        subdomain, before = local.subdomain, self._before[local]
-        view = self.bank.weights.view(batch.network, subdomain)
-        if not len(view.rows):
-            return None
-        seen, phases = view.matrix @ local.basis.functions, batch.phases[view.rows, None]
-        parts = [seen] if (phases == 1).all() else [seen * phases, seen * (1 - phases)]
-        whitening = local.weights.whitening(batch, view, local.sigma.array)
-        parts = [whitening @ part for part in parts]
-        if len(view.rows) > 2 * len(parts) * seen.shape[1]:
-            whitening, parts = _compress(whitening, parts)
-        sigma, gain = split_update(before, self._propagator(local, system), local.sigma, *parts)
-        local.advance_to(sigma)
-        return Correction(subdomain.dofs, local.lift, gain, whitening, view.rows)
 
-    def _propagator(self, local: LocalFilter, system: Midpoint) -> Propagator:
-        if local not in self._propagators or self._propagators[local][0] is not system:
-            operator = local.basis.project(self.bank.patches.operator(local.subdomain))
-            self._propagators[local] = system, make_propagator(local.mass, operator, system.h)
-        return self._propagators[local][1]
+class _Stepper:
+    """Steps one patch, and repeats no work for inputs that are the same as in the last step.
 
+    A Riccati matrix that has settled is held, so a steady flow with steady sensors costs nothing
+    until one of them changes. The results never depend on what happens to be remembered.
+    """
 
-def _compress(whitening: Matrix, parts: list[Matrix]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Replace readings that outnumber the basis by a few combinations that tell as much."""
-    dense = np.hstack([sparse.csr_array(part).toarray() for part in parts])
-    combinations, rows = linalg.qr(dense, mode="economic")
-    return combinations.T @ whitening, np.hsplit(rows, len(parts))
+    def __init__(self, local: LocalFilter, bank: Bank):
+        self._local, self._bank = local, bank
+        self._system: Midpoint | None = None
+        self._held: tuple[Dense, np.ndarray, Dense] | None = None
+        self._updated: tuple[View, np.ndarray, np.ndarray, Dense, Correction] | None = None
+
+    def forecast(self, system: Midpoint) -> None:
+        local, patches = self._local, self._bank.patches
+        if system is not self._system:
+            operator = local.basis.project(patches.operator(local.subdomain))
+            self._propagator = make_propagator(local.mass, operator, system.h)
+            self._system, self._held = system, None
+        self._before = local.sigma
+        self._disturbance = b = local.weights.disturbance(patches.inflows(local.subdomain))
+        if self._held and self._held[0] is local.sigma and self._held[1] is b:
+            local.sigma = self._held[2]
+        else:
+            local.advance_to(split_forecast(local.sigma, self._propagator, b, system.h))
+            self._updated = None
+
+    def update(self, batch: Batch) -> Correction | None:
+        local, forecast, correction = self._local, self._local.sigma, None
+        view = self._bank.weights.view(batch.network, local.subdomain)
+        if len(view.rows):
+            noise = local.weights.noise(batch, view, local.seen(view), forecast.array)
+            phases, last = batch.phases[view.rows], self._updated
+            if not (
+                last
+                and last[0] is view
+                and np.array_equal(last[1], phases)
+                and np.abs(last[2] - noise).max() <= 1e-10 * noise.max()
+            ):
+                last = self._updated = view, phases, noise, *self._assimilate(view, phases, noise)
+            local.advance_to(last[3])
+            correction = last[4]
+        if self._has_settled():
+            local.sigma, self._held = self._before, (self._before, self._disturbance, forecast)
+        else:
+            self._held = self._updated = None
+        del self._before
+        return correction
+
+    def _assimilate(
+        self, view: View, phases: np.ndarray, noise: np.ndarray
+    ) -> tuple[Dense, Correction]:
+        local, seen = self._local, self._local.seen(view)
+        parts = [seen]
+        if (phases < 1).any():
+            parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
+        combinations = None
+        if noise.ndim == 1 and len(noise) > 2 * len(parts) * seen.shape[1]:
+            # Readings that outnumber the basis tell no more than a few combinations of them.
+            dense = np.hstack([sparse.csr_array(part).toarray() for part in parts])
+            whitening = noise[:, None] ** -0.5
+            orthogonal, rows = linalg.qr(whitening * dense, mode="economic")
+            combinations, parts = (whitening * orthogonal).T, np.hsplit(rows, len(parts))
+            noise = np.ones(len(rows))
+        sigma, gain = split_update(self._before, self._propagator, local.sigma, noise, *parts)
+        return sigma, Correction(local.subdomain.dofs, local.lift, gain, view.rows, combinations)
+
+    def _has_settled(self) -> bool:
+        """Return whether changes that shrink as the last two did would add up to nothing."""
+        old, new = self._before.array.diagonal(), self._local.sigma.array.diagonal()
+        change = float(np.max(np.abs(new - old) / (old + 1e-3 * new.max() + 1e-300)))
+        memory = self._local.weights.memory
+        if change < 1e-10 or change < _SETTLED * (1 - change / memory.get("change", math.nan)):
+            return True
+        memory["change"] = change
+        return False

@@ -23,16 +23,13 @@ class LocalWeights(Protocol):
         """Return ``Σ`` for a patch that has had no readings."""
 
     def disturbance(self, inflows: np.ndarray) -> np.ndarray:
-        """Return ``B``, given the patch's inflows."""
+        """Return ``B``, given the patch's inflows, as the same object while it is the same."""
 
-    def whitening(self, batch: Batch, view: View, sigma: np.ndarray) -> Matrix:
-        """Return a matrix ``F`` for which ``FᵀF`` is the inverse of the noise's covariance."""
+    def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:
+        """Return the covariance of the noise, or its diagonal, given ``H`` and the forecast."""
 
-    def variances(self, sigma: np.ndarray) -> np.ndarray:
-        """Return the square of the spread at the subdomain's own nodes."""
-
-    def reading_variances(self, sigma: np.ndarray, rows: sparse.csr_array) -> np.ndarray:
-        """Return the square of the spread of what these rows of ``H`` see."""
+    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
+        """Return the square of the spread of what these rows, in the basis, see."""
 
 
 class Weights(Protocol):

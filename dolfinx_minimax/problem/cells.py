@@ -72,11 +72,13 @@ class Cells:
         return "(" + ", ".join(f"{x:.10g}" for x in position[: self.dimension]) + ")"
 
 
-def order_by_position(midpoints: np.ndarray) -> np.ndarray:
-    """Return an order of all cells that depends on neither ranks, nor units, nor origin."""
-    size = np.ptp(midpoints, axis=0).max() or 1.0
-    # The odd offset keeps the regular midpoints of a grid away from where rounding would tell.
-    return np.lexsort(np.floor((midpoints - midpoints.min(axis=0)) / size * 1e6 + np.pi).T)
+def order_by_position(points: np.ndarray) -> np.ndarray:
+    """Return an order of all points that depends on neither ranks, nor units, nor origin."""
+    size = np.ptp(points, axis=0).max() or 1.0
+    # The odd offset keeps the regular points of a grid away from where rounding would tell.
+    keys = np.floor((points - points.min(axis=0)) / size * 1e6 + np.pi).T
+    # With the longest axis slowest, matrices have the narrowest band.
+    return np.lexsort(keys[np.argsort(keys.max(axis=1), kind="stable")])
 
 
 def _check_mesh(mesh: Mesh) -> None:
