@@ -12,6 +12,7 @@ from result_folders import command, contents, frames, numbers, rows, write_case,
 
 import dolfinx_minimax as dm
 from dolfinx_minimax.cli import main
+from dolfinx_minimax.files.results.inputs import file_names
 from dolfinx_minimax.files.results.paraview import Grid
 from dolfinx_minimax.plots import painters
 from dolfinx_minimax.plots.scenes import View
@@ -141,6 +142,15 @@ def test_results_never_replace_an_input(tmp_path, capsys, name, file):
     assert command(name, tmp_path, "--overwrite", out=".") == 2
     assert "would replace the input" in capsys.readouterr().err
     assert contents(tmp_path) == before
+
+
+def test_the_files_of_a_case_are_found_in_tables_and_lists():
+    case = {
+        "mesh": {"file": "a", "facet_file": "b", "crs": "c"},
+        "transport": {"velocity": {"file": ["d", "e"], "variables": ["f"]}},
+        "sensors": [{"file": "g", "held_out": ["h"]}],
+    }
+    assert [holder[key] for holder, key in file_names(case)] == list("abdeg")
 
 
 def legend(figure):
