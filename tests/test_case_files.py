@@ -37,7 +37,7 @@ class Folder:
         self.path, self._capsys = path, capsys
 
     def write(self, name, text):
-        on_root(COMM, lambda: (self.path / name).write_text(text))
+        on_root(COMM, lambda: (self.path / name).write_text(text, "utf-8"))
         return self.path / name
 
     def run(self, *parts, status=0):
@@ -130,7 +130,7 @@ def steady_with_decay(x):
         (DECAY + "inflow = 3", 'xmin = "open"', steady_with_decay(X)),
         (DECAY + "inflow = 7", "xmin = {inflow = 3}\nxmax = {inflow = 9}", steady_with_decay(X)),
         (DECAY, 'xmin = {inflow = {file = "up.csv", scale = 2}}', steady_with_decay(X)),
-        ("initial = 2\ninflow = 7", 'xmin = "wall"\nxmax = "wall"', 2 + 0 * X),
+        ("initial = 2\ninflow = 7", 'xmin = "wall"\nxmax = "Wall"', 2 + 0 * X),
     ],
     ids=["fixed", "open", "inflow", "series", "wall"],
 )
@@ -399,6 +399,9 @@ def test_bad_expressions_are_refused_by_key(folder, text, message):
 @pytest.mark.parametrize(
     ("mesh", "rest", "message"),
     [
+        (LINE, "decay =\xa01", "There is a no-break space"),
+        (LINE, "decay = “x”", "There is a left double quotation mark"),
+        (LINE, "```", "Delete the lines"),
         (LINE, "difusivity = 1", "did you mean 'diffusivity'"),
         (LINE, '[boundaries]\nleft = "wall"', "boundaries.left is an unknown key; use xmin, xmax"),
         (LINE, '[boundaries]\nxmin = "closed"', 'boundaries.xmin must be "wall"'),

@@ -115,8 +115,8 @@ class Case:
                     raise table.error("", "needs one of the keys inflow and fixed")
                 (kind,) = given
                 boundary = getattr(Boundary, kind)(self._values.scalar(table, kind, parameters))
-            elif given in ("wall", "open"):
-                boundary = getattr(Boundary, given)()
+            elif (kind := str(given).lower()) in ("wall", "open"):
+                boundary = getattr(Boundary, kind)()
             else:
                 raise section.error(name, 'must be "wall", "open", {inflow = ...} or {fixed = ...}')
             boundaries[groups[name] if name in groups else int(name)] = boundary
@@ -182,8 +182,3 @@ def writer_options(case: Case) -> dict[str, Any]:
 def certify_options(case: Case) -> dict[str, Any]:
     """Return the keyword arguments that the case gives to :func:`certify`."""
     return case._certificate
-
-
-def input_files(case: Case) -> list[Path]:
-    """Return the case file and the tables that it names, once it has been built."""
-    return [case._root.path, *case._values.files]

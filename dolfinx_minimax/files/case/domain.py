@@ -77,8 +77,9 @@ def add_facet_groups(
 
 def read_subdomains(section: Section, domain: MeshFile) -> Decomposition | None:
     """Return the subdomains that ``[filter]`` asks for, or None to leave them to the method."""
+    given = section.get("subdomains", default="auto")
     with section.blame("subdomains"):
-        match section.get("subdomains", default="auto"):
+        match given.lower() if isinstance(given, str) else given:
             case "auto" | "automatic":
                 return None
             case "tags" if domain.cell_tags is not None:

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,13 +28,12 @@ class Section:
     @classmethod
     def load(cls, path: Path) -> "Section":
         """Read a whole file."""
+        text = decode(path)
         try:
-            return cls(path, "", tomllib.loads(decode(path)))
+            return cls(path, "", tomllib.loads(text))
         except tomllib.TOMLDecodeError as error:
-            raise InputError(
-                f"{path}: this is not valid TOML: {error}. Put text and expressions in straight "
-                "quotes, and write paths with /"
-            ) from None
+            mend = _mend(text, str(error))
+            raise InputError(f"{path}: this is not valid TOML: {error}. {mend}") from None
         except RecursionError:
             raise InputError(f"{path}: lists or tables are nested too deeply") from None
 
@@ -78,8 +79,8 @@ class Section:
         return value
 
     def choice(self, key: str, choices: Collection[str], default: Any = _REQUIRED) -> str:
-        """Return one of these words."""
-        if (value := self.get(key, str, default)) not in choices:
+        """Return one of these words, which may be given in any letter case."""
+        if (value := self.get(key, str, default).lower()) not in choices:
             raise self.error(key, f"must be one of {', '.join(choices)}, not {value!r}")
         return value
 
@@ -107,3 +108,16 @@ class Section:
         if not all(isinstance(table, dict) for table in tables):
             raise self.error(key, f"must be tables, each headed [[{key}]]")
         return [Section(self.path, f"{key}[{i}]", table) for i, table in enumerate(tables, 1)]
+
+
+def _mend(text: str, error: str) -> str:
+    """Return advice on what stands at the place that a TOML error names."""
+    rest = ""
+    if place := re.search(r"line (\d+), column (\d+)", error):
+        rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :]
+    if rest.startswith("```"):
+        return "Delete the lines that begin with ```"
+    if not rest[:1].isascii():
+        name = unicodedata.name(rest[0], "character").lower()
+        return f"There is a {name} there; type plain spaces, quotes and signs"
+    return "Put text and expressions in straight quotes, and write paths with /"

@@ -26,7 +26,6 @@ def read_sensors(
     """Read the file of one ``[[sensors]]`` table. Collective."""
     section.allow(("file", "noise", "at", "lonlat", "kernel", "held_out", *TABLE_KEYS))
     path, options = section.file(), section.pick("noise", "at", *TABLE_KEYS)
-    values.files.append(path)
     options |= {"origin": period.origin, "projection": domain.projection}
     options["lonlat"] = _in_degrees(section, domain)
     held_out = section.get("held_out", default=False)

@@ -3,7 +3,6 @@
 import keyword
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,16 +53,11 @@ def read_parameters(section: Section) -> tuple[dict[str, float], dict[str, Param
 
 
 class Values:
-    """Reads values, and each file only once. Its methods are collective.
-
-    Attributes:
-        files: The files that it has read.
-    """
+    """Reads values, and each file only once. Its methods are collective."""
 
     def __init__(self, domain: MeshFile, period: Period):
         self._domain, self._period, self._comm = domain, period, domain.mesh.comm
         self._loaded: dict[str, Any] = {}
-        self.files: list[Path] = []
 
     def number(self, section: Section, key: str, parameters: Mapping[str, float]) -> float | None:
         """Return a number above 0, which may be an expression in the parameters, if it is given."""
@@ -139,8 +133,7 @@ class Values:
         return self._loaded[table.name]
 
     def _series(self, table: Section) -> Any:
-        self.files.append(path := table.file())
-        options = table.pick("outside", *TABLE_KEYS)
+        path, options = table.file(), table.pick("outside", *TABLE_KEYS)
         return on_root(self._comm, lambda: read_series(path, origin=self._period.origin, **options))
 
     def _flow(self, table: Section) -> Any:
