@@ -1,5 +1,6 @@
-"""Finds the parameters under which the filter's forecasts of the readings are most likely."""
+"""Finds the parameters that explain the readings best."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -65,8 +66,9 @@ def fit(
 ) -> Fit:
     """Adjust parameters to the readings, within their ranges. Collective.
 
-    Free runs first bring the modelled plumes to where the measured ones are. From there, the
-    likelihood of the filter's innovations is maximised, which also determines the uncertainty.
+    Parameters of the model are fitted to free runs, by least squares. If those explain the
+    readings poorly, and for parameters of the uncertainty, the likelihood of the filter's
+    innovations is maximised.
 
     Args:
         build: Returns a filter at its start, given a value for each parameter. Build it with
@@ -83,30 +85,47 @@ def fit(
     first = trials.free(guess)
     before = Misfit(first.rms, trials.filtered(guess).rms)
 
-    starts = [guess]
     driving = np.array([_moves(trials, first, axis) for axis in range(len(guess))])
-    if driving.any():
+    point = _fit_free_run(trials, driving) if driving.any() else guess
+    # A model that explains little alone, as with an unknown release, is judged by the filter.
+    settled = driving & trials.free(point).explains_readings()
+    if not settled.all():
+        point = _fit_filter(trials, [point] if settled.any() else [point, guess], ~settled)
 
-        def running_sums(point: np.ndarray) -> np.ndarray:
-            return trials.free(point).running_sums()
-
-        point = _best(running_sums, [guess, *_scattered(guess, driving)])
-        point = _descend(running_sums, point, guess, driving, tolerance=1e-2)
-        starts.append(_descend(lambda p: trials.free(p).scaled(), point, guess, driving, 1e-3))
-    everything = np.ones(len(guess), dtype=bool)
-    if trials.free(starts[-1]).rms > 0.5 * np.sqrt(np.mean(first.values**2)):
-        # The model alone explains little, as with an unknown release: search with the filter.
-        starts += _scattered(guess, everything)
-
-    def likelihood(point: np.ndarray) -> np.ndarray:
-        return trials.filtered(point).likelihood()
-
-    point = _descend(likelihood, _best(likelihood, starts), guess, everything, tolerance=1e-4)
     after = Misfit(trials.free(point).rms, trials.filtered(point).rms)
     names = list(parameters)
-    errors, undetermined = _determine(trials, point, names)
+    information = np.zeros((len(names), len(names)))
+    for run, axes in ((trials.free, settled), (trials.filtered, ~settled)):
+        if axes.any():
+            information[np.ix_(axes, axes)] = _information(run, point, axes)
+    in_ranges, undetermined = _determine(information, names)
+    errors = dict(zip(names, (in_ranges * trials.slopes(point)).tolist(), strict=True))
     at_limit = tuple(n for n, x in zip(names, point, strict=True) if not 1e-3 < x < 1 - 1e-3)
     return Fit(trials.values(point), errors, undetermined, at_limit, before, after, trials.count)
+
+
+def _fit_free_run(trials: Trials, axes: np.ndarray) -> np.ndarray:
+    """Bring the modelled plumes to where the measured ones are, and then match their shapes."""
+
+    def running_sums(point: np.ndarray) -> np.ndarray:
+        return trials.free(point).running_sums()
+
+    guess = trials.guess
+    point = _best(lambda p: np.sum(running_sums(p) ** 2), [guess, *_scattered(guess, axes)])
+    point = _descend(running_sums, point, guess, axes, tolerance=3e-2)
+    return _descend(lambda p: trials.free(p).tamed(), point, guess, axes, tolerance=3e-3)
+
+
+def _fit_filter(trials: Trials, starts: list[np.ndarray], axes: np.ndarray) -> np.ndarray:
+    """Maximise the likelihood of the filter's innovations."""
+    point = _best(lambda p: trials.filtered(p).deviance(), starts + _scattered(starts[0], axes))
+    for _ in range(3):
+        slack = trials.filtered(point).slack
+        terms = functools.partial(lambda slack, p: trials.filtered(p).likelihood(slack), slack)
+        point = _descend(terms, point, trials.guess, axes, tolerance=1e-4)
+        if 0.7 < trials.filtered(point).slack / slack < 1.4:
+            break
+    return point
 
 
 def _moves(trials: Trials, first: Trial, axis: int) -> bool:
@@ -118,7 +137,7 @@ def _moves(trials: Trials, first: Trial, axis: int) -> bool:
 
 def _scattered(guess: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
     """Return points that cover these axes evenly, and keep the guess on the others."""
-    power = min(3 + int(axes.sum()), 6)
+    power = min(2 + int(axes.sum()), 5)
     points = np.tile(guess, (2**power, 1))
     points[:, axes] = (
         qmc.Sobol(int(axes.sum()), scramble=False).random_base2(power) + 0.5 / 2**power
@@ -126,8 +145,8 @@ def _scattered(guess: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
     return list(points)
 
 
-def _best(residuals: Residuals, points: list[np.ndarray]) -> np.ndarray:
-    return min(points, key=lambda point: np.float32(np.sum(residuals(point) ** 2)))
+def _best(cost: Callable[[np.ndarray], float], points: list[np.ndarray]) -> np.ndarray:
+    return min(points, key=lambda point: np.float32(cost(point)))
 
 
 def _descend(
@@ -153,23 +172,22 @@ def _descend(
     return whole(result.x)
 
 
-def _determine(
-    trials: Trials, point: np.ndarray, names: list[str]
-) -> tuple[dict[str, float], dict[str, str]]:
-    """Return standard errors from Fisher's information, and why some are large."""
-    best = trials.filtered(point)
-    centre = np.clip(point, _STEP, 1 - _STEP)
-    slopes = []
-    for step in _STEP * np.eye(len(point)):
-        up, down = trials.filtered(centre + step), trials.filtered(centre - step)
-        of_mean = (up.innovations - down.innovations) / best.expected
-        slopes.append(np.append(of_mean, np.sqrt(2) * np.log(up.expected / down.expected)))
-    scores = np.array(slopes) / (2 * _STEP)
+def _information(run: Callable[[np.ndarray], Trial], point: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Return Fisher's information about these axes."""
+    best, centre, scores = run(point), np.clip(point, _STEP, 1 - _STEP), []
     # Innovations larger than expected say that the readings are worth less than stated.
-    information = scores @ scores.T / max(np.mean(best.likelihood()[:-1] ** 2), 1)
-    covariance = np.linalg.inv(information + np.eye(len(point)))
-    errors = np.sqrt(covariance.diagonal())
+    worth = 1 / np.sqrt(max(np.mean(best.tamed() ** 2), 1))
+    for step in _STEP * np.eye(len(point))[axes]:
+        up, down = run(centre + step), run(centre - step)
+        of_mean = worth * (up.innovations - down.innovations) / best.expected
+        scores.append(np.append(of_mean, np.sqrt(2) * np.log(up.expected / down.expected)))
+    return np.inner(scores, scores) / (2 * _STEP) ** 2
 
+
+def _determine(information: np.ndarray, names: list[str]) -> tuple[np.ndarray, dict[str, str]]:
+    """Return standard errors in ranges, and why some are large."""
+    covariance = np.linalg.inv(information + np.eye(len(names)))
+    errors = np.sqrt(covariance.diagonal())
     undetermined = {}
     for i in np.flatnonzero(errors > _DETERMINED):
         correlations = np.abs(covariance[i]) / errors
@@ -178,4 +196,4 @@ def _determine(
             undetermined[names[i]] = f"a change in {names[correlations.argmax()]} makes up for it"
         else:
             undetermined[names[i]] = "it has too little effect on the readings"
-    return dict(zip(names, (errors * trials.slopes(point)).tolist(), strict=True)), undetermined
+    return errors, undetermined

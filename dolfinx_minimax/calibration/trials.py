@@ -52,17 +52,38 @@ class Trial:
         return np.concatenate([np.cumsum(part) / max(len(part), 1) for part in parts])
 
     def scaled(self) -> np.ndarray:
-        """Return the innovations in units of the noise."""
-        return self.innovations / self.noise
+        """Return the innovations in units of what is expected of them."""
+        return self.innovations / self.expected
 
-    def likelihood(self) -> np.ndarray:
+    def tamed(self) -> np.ndarray:
+        """Return :meth:`scaled`, in which a spike counts no more than a reading at the gate."""
+        terms = self.scaled()
+        return terms / np.sqrt(1 + (terms / self.gate) ** 2) if self.gate else terms
+
+    def explains_readings(self) -> bool:
+        """Return whether most of what was read was foreseen, or all of it but for the noise."""
+        # The largest misfits are left out, as they may be spikes.
+        kept = np.abs(self.scaled()) <= np.quantile(np.abs(self.scaled()), 0.97 if self.gate else 1)
+        misfit, size = (np.mean((x / self.noise)[kept] ** 2) for x in (self.innovations, self.values))
+        return bool(misfit < max(0.3**2 * size, 1.5))
+
+    @property
+    def slack(self) -> float:
+        """The factor by which the innovations' variance falls short of the expected one.
+
+        Limits are usually generous. Without this factor, the likelihood would rise with anything
+        that shrinks the spread, such as a far too large diffusivity.
+        """
+        return float(np.clip(np.mean(self.tamed() ** 2), 1e-8, 1))
+
+    def likelihood(self, slack: float) -> np.ndarray:
         """Return terms whose squares add up to −2 log likelihood, but for a constant."""
-        terms = self.innovations / self.expected
-        if self.gate:
-            terms = terms / np.sqrt(
-                1 + (terms / self.gate) ** 2
-            )  # a spike counts as one at the gate
-        return np.append(terms, np.sqrt(1 + 2 * np.log(self.expected / self.noise).sum()))
+        widths = 1 + 2 * np.log(self.expected / self.noise).sum()
+        return np.append(self.tamed() / np.sqrt(slack), np.sqrt(widths))
+
+    def deviance(self) -> float:
+        """Return −2 log likelihood with this run's own slack."""
+        return float(np.sum(self.likelihood(self.slack) ** 2) + len(self.noise) * np.log(self.slack))
 
 
 class Trials:

@@ -11,6 +11,9 @@ from dolfinx_minimax.discretisation.layout import Layout, Subdomain
 from dolfinx_minimax.discretisation.points import owned_columns
 from dolfinx_minimax.parallel import total
 
+_COLUMNS = "owned", "local", "homes", "sizes", "sources", "nodes", "smeared"
+_RECENT = 32
+
 
 @dataclass(frozen=True, eq=False)
 class View:
@@ -53,7 +56,7 @@ class Network:
 
     def __post_init__(self) -> None:
         self._views: dict[tuple[Subdomain, bool], View] = {}
-        self._subset: tuple[np.ndarray, Network] | None = None
+        self._subsets: dict[bytes, Network] = {}
 
     @classmethod
     def from_rows(
@@ -84,24 +87,25 @@ class Network:
         )
 
     @classmethod
-    def stack(cls, layout: Layout, parts: Sequence[tuple["Network", np.ndarray]]) -> "Network":
-        """Put the chosen rows of several networks below each other."""
+    def stack(cls, layout: Layout, parts: Sequence["Network"]) -> "Network":
+        """Put the rows of several networks below each other."""
         if not parts:
             none = np.empty(0, dtype=int)
             return cls.from_rows(layout, sparse.csr_array((0, layout.nodes.count)), (none, none))
-
-        def chosen(name: str) -> list:
-            return [getattr(network, name)[rows] for network, rows in parts]
-
-        matrices = [sparse.vstack(chosen(n), format="csr") for n in ("owned", "local", "homes")]
-        arrays = [np.concatenate(chosen(n)) for n in ("sizes", "sources", "nodes", "smeared")]
-        return cls(layout, *matrices, *arrays)
+        columns = [[getattr(part, name) for part in parts] for name in _COLUMNS]
+        matrices = [sparse.vstack(column, format="csr") for column in columns[:3]]
+        return cls(layout, *matrices, *map(np.concatenate, columns[3:]))
 
     def subset(self, rows: np.ndarray) -> "Network":
-        """Return some of the rows, as the same object if they are those of the last call."""
-        if self._subset is None or not np.array_equal(rows, self._subset[0]):
-            self._subset = rows, Network.stack(self.layout, [(self, rows)])
-        return self._subset[1]
+        """Return some of the rows, as the same object if they were asked for lately."""
+        key = rows.tobytes()
+        if (network := self._subsets.pop(key, None)) is None:
+            network = Network(self.layout, *(getattr(self, name)[rows] for name in _COLUMNS))
+        self._subsets[key] = network
+        # Stations often take turns; large sets, such as regions, are kept only until the next.
+        while len(self._subsets) > (_RECENT if len(rows) < 1000 else 1):
+            del self._subsets[next(iter(self._subsets))]
+        return network
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -81,29 +81,26 @@ class Sensors:
         self, readings: AnyReadings, transport: Transport, layout: Layout, locator: Locator
     ):
         self.given = as_sets(readings)
-        self._layout = layout
         self.sources = [
             PointSource(given, number, layout, locator)
             if isinstance(given, Readings)
             else RegionSource(given, number, layout, transport)
             for number, given in enumerate(self.given)
         ]
-        self._sites = [np.arange(len(source.network)) for source in self.sources]
-        self.everywhere = self._network = self._stack(self._sites)
-        self.assimilated = self._stack([source.assimilated for source in self.sources])
+        networks = [source.network for source in self.sources]
+        self._starts = np.cumsum([0, *map(len, networks)])
+        self.everywhere = Network.stack(layout, networks)
+        self.assimilated = self._network([source.assimilated for source in self.sources])
 
     def batch(self, interval: Interval, region_phase: float) -> Batch:
         """Return the readings of a step. Regions are read at ``region_phase`` of it."""
         selections = [source.select(interval, region_phase) for source in self.sources]
-        sites = [selection.sites for selection in selections]
-        if not all(map(np.array_equal, sites, self._sites)):
-            self._sites, self._network = sites, self._stack(sites)
         _, *columns = map(np.concatenate, zip(_NOTHING, *selections, strict=True))
-        return Batch(self._network, *columns)
+        return Batch(self._network([selection.sites for selection in selections]), *columns)
 
-    def _stack(self, sites: list[np.ndarray]) -> Network:
-        networks = [source.network for source in self.sources]
-        return Network.stack(self._layout, list(zip(networks, sites, strict=True)))
+    def _network(self, sites: list[np.ndarray]) -> Network:
+        rows = [start + chosen for start, chosen in zip(self._starts, sites, strict=False)]
+        return self.everywhere.subset(np.concatenate([_NOTHING.sites, *rows]))
 
 
 def as_sets(readings: AnyReadings) -> tuple[Readings | RegionReadings, ...]:

@@ -1,0 +1,88 @@
+"""Measures the estimation errors that docs/experiments.md states. Name parts to run only those."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+
+import numpy as np
+import tracers
+from demo_paper_channel import CHANNEL
+from demo_paper_loop import LOOP
+from paper_experiment import DT, Score
+from sparse_network import SparseNetwork
+
+import dolfinx_minimax as dm
+
+SEEDS = range(5)
+
+
+def show(label, values, style=".3f"):
+    mean, low, high = (format(f(values), style) for f in (np.mean, np.min, np.max))
+    print(f"{label}: {mean}" + (f" ({low} to {high})" if np.size(values) > 1 else ""), flush=True)
+
+
+def each_flow():
+    for flow in ("rotation", "loop"):
+        yield flow, [SparseNetwork(flow, seed) for seed in SEEDS]
+
+
+def cuts():
+    for flow, twins in each_flow():
+        whole = np.array([twin.run(1, spread=False)[0] for twin in twins])
+        show(f"{flow}, global filter", whole, ".1%")
+        for boxes, halo in ((3, 2), (6, 2), (3, 0)):
+            method = dm.DefaultMethod(halo=halo)
+            errors = [twin.run(boxes, spread=False, method=method)[0] for twin in twins]
+            show(f"{flow}, {boxes}×{boxes} with halo {halo}, over the global error", errors / whole)
+
+
+def refinement():
+    for flow, twins in each_flow():
+        twins[0].filter(None)  # compiles the forms
+        errors, costs = np.transpose([np.divide(twin.run(None, 144), twin.run(None, 36)) for twin in twins])
+        show(f"{flow}, 144×144 over 36×36 cells, error", errors)
+        show(f"{flow}, 144×144 over 36×36 cells, cost", costs, ".1f")
+
+
+def spikes():
+    for flow, twins in each_flow():
+        clean = np.array([twin.run(3, spread=False)[0] for twin in twins])
+        for share, gate in ((0.01, 4), (0.0, 4), (0.01, None)):
+            errors = [twin.run(3, spikes=share, gate=gate, spread=False)[0] for twin in twins]
+            show(f"{flow}, {share:.0%} spikes, gate {gate}, over the clean error", errors / clean)
+
+
+def paper_setups():
+    for experiment in (CHANNEL, LOOP):
+        for degree in (1, 3):
+            V, errors = experiment.space(degree), []
+            for seed in SEEDS:
+                score, estimator = Score(experiment, V), experiment.filter(V, "default", spread=False)
+                for state in estimator.run(experiment.readings(V, seed), until=experiment.steps * DT):
+                    score.add(state)
+                errors.append(score.estimation_error)
+            show(f"{experiment.name}, default method, degree {degree}", errors, ".2%")
+
+
+def measured_tracers():
+    if not tracers.DATA.is_dir():
+        print("The measured tracers are not in ../shared/data.")
+        return
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for options in ({"free": True}, {}, {"subdomains": 3}, {"fitted": True}):
+            show(f"Sand column at 23 cm {options}", tracers.sand_column(folder, **options), ".1%")
+        for fitted in (False, True):
+            errors = tracers.antietam_creek(folder, fitted=fitted)
+            show(f"Antietam Creek at {', '.join(errors)}, {fitted=}", list(errors.values()), ".1%")
+
+
+PARTS = {part.__name__: part for part in (cuts, refinement, spikes, paper_setups, measured_tracers)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"{unknown.pop()} is not one of {', '.join(PARTS)}")
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()

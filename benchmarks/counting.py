@@ -1,0 +1,49 @@
+"""Counts a rank's communication: PETSc logs its own, and a communicator logs the product's."""
+
+import pickle
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_minimax.estimation.filter import engine_of
+
+
+class Counter(MPI.Intracomm):
+    def __init__(self, comm):
+        self.collectives = self.collective_bytes = 0
+        PETSc.Log.begin()
+        self._event = PETSc.Log.Event("counted")
+        self._event.begin()
+
+    def totals(self, estimator):
+        self._event.end()
+        petsc = self._event.getPerfInfo()
+        self._event.begin()
+        # PETSc's log gives the mean of what is sent and received.
+        return {
+            "sweeps": engine_of(estimator).planner.coupler.sweeps,
+            "messages": petsc["numMessages"],
+            "message_bytes": petsc["messageLength"],
+            "collectives": self.collectives + petsc["numReductions"],
+            "collective_bytes": self.collective_bytes,
+        }
+
+    def cells(self, estimator):
+        return len(engine_of(estimator).layout.share.cells)
+
+
+def _counted(name):
+    def method(self, *arguments, **options):
+        result = getattr(MPI.Intracomm, name)(self, *arguments, **options)
+        arrays = [a for a in arguments if isinstance(a, np.ndarray)]
+        self.collectives += 1
+        self.collective_bytes += arrays[0].nbytes if name[0].isupper() else len(pickle.dumps(result))
+        return result
+
+    return method
+
+
+for _name in ("Allreduce", "allreduce", "allgather", "bcast", "gather", "scatter"):
+    setattr(Counter, _name, _counted(_name))

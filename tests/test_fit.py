@@ -1,0 +1,105 @@
+"""Calibration recovers the parameters of closed-form plumes."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import unit_space
+
+import dolfinx_minimax as dm
+from dolfinx_minimax.cli import main
+
+SPEED, DIFFUSIVITY = 0.6, 1e-3
+TIMES = np.repeat(np.arange(1, 26) * 0.05, 2)
+PLACES = np.resize([0.5, 0.8], len(TIMES))
+
+
+def plume(x, t):
+    variance = 0.05**2 + 2 * DIFFUSIVITY * t
+    return 0.05 / np.sqrt(variance) * np.exp(-((x - 0.2 - SPEED * t) ** 2) / (2 * variance))
+
+
+VALUES = plume(PLACES, TIMES) + np.random.default_rng(0).normal(0, 0.01, len(TIMES))
+
+
+def fit(parameters, fields, readings=None, until=1.25, **limits):
+    V = unit_space("interval", 50)
+
+    def build(values):
+        uncertainty = dm.Uncertainty(**{name: values.get(v, v) for name, v in limits.items()})
+        return dm.MinimaxFilter(dm.Transport(V, **fields(values)), uncertainty, dt=0.025, spread=False)
+
+    return dm.fit(build, parameters, readings or dm.Readings(TIMES, PLACES, VALUES, 0.01), until=until)
+
+
+def test_a_plume_that_arrives_at_the_wrong_time_is_found():
+    parameters = {"speed": dm.Parameter(1.9, range=(0.1, 2)), "mixing": dm.Parameter(1e-4, range=(1e-5, 0.1))}
+    result = fit(
+        parameters,
+        lambda p: {"velocity": p["speed"], "diffusivity": p["mixing"], "initial": lambda x: plume(x[0], 0)},
+        model=0.01,
+    )
+    assert result.values["speed"] == pytest.approx(SPEED, rel=0.01)
+    assert result.values["mixing"] == pytest.approx(DIFFUSIVITY, rel=0.1)
+    assert result.after.free_run < 0.02 < 0.2 < result.before.free_run
+    assert not result.undetermined
+
+
+def test_the_speed_is_found_though_the_release_is_unknown():
+    result = fit(
+        {"speed": dm.Parameter(0.3, range=(0.1, 2))},
+        lambda p: {"velocity": p["speed"], "diffusivity": DIFFUSIVITY},
+        initial=1.0,
+        length=0.05,
+    )
+    assert result.values["speed"] == pytest.approx(SPEED, rel=0.03)
+    assert result.after.forecast < result.before.forecast
+
+
+def test_parameters_that_the_readings_cannot_tell_are_named():
+    parameters = {name: dm.Parameter(0.8, range=(0.3, 2)) for name in ("a", "b", "downstream")}
+
+    def fields(p):
+        source = lambda x: p["downstream"] * 1e-9 * (x[0] > 0.97)  # noqa: E731
+        return {"velocity": p["a"] * p["b"], "diffusivity": DIFFUSIVITY, "source": source, "initial": lambda x: plume(x[0], 0)}
+
+    result = fit(parameters, fields)
+    assert result.values["a"] * result.values["b"] == pytest.approx(SPEED, rel=0.01)
+    assert "in b makes up" in result.undetermined["a"]
+    assert "too little effect" in result.undetermined["downstream"]
+
+
+def test_the_scale_of_the_model_error_is_estimated():
+    rng, step, q, time = np.random.default_rng(1), 0.025, 2.0, 1e-3
+    walk = np.cumsum(rng.normal(0, q * np.sqrt(2 * time * step), 120))
+    readings = dm.Readings(step * np.arange(1, 121), [0.5], walk + rng.normal(0, 0.005, 120), 0.005)
+    result = fit({"q": dm.Parameter(0.2, range=(0.1, 20))}, lambda p: {"velocity": 0}, readings, 3, model="q", time=time)
+    assert result.values["q"] == pytest.approx(q, rel=0.25)
+
+
+@pytest.mark.parallel
+def test_the_command_writes_a_case_that_runs_as_it_is(shared_tmp):
+    folder = shared_tmp / "my case"
+    if unit_space("interval", 4).mesh.comm.rank == 0:
+        folder.mkdir()
+        rows = "".join(f"{t},{x},{v},{'B' if x > 0.6 else 'A'}\n" for t, x, v in zip(TIMES, PLACES, VALUES + 5 * (PLACES > 0.6), strict=True))
+        (folder / "data.csv").write_text("time,x,value,station\n" + rows)
+        (folder / "case.toml").write_text(
+            """mesh = { box = [[0], [1]], cells = [50] }  # a remark
+            transport = { velocity = ["speed"], diffusivity = 1e-3, initial = "exp(-(x - 0.2)**2 / 0.005)" }
+            uncertainty = { model = 0.01 }
+            time = { end = 1.0, step = 0.05 }
+            filter = { subdomains = 2 }
+            sensors = [{ file = "data.csv", noise = 0.01, held_out = ["B"] }]
+            parameters = { speed = { value = 0.4, range = [0.2, 1.0] } }
+            """
+        )
+    fitted = shared_tmp / "elsewhere" / "fit" / "fitted.toml"
+    assert main(["fit", str(folder / "case.toml"), "--out", str(fitted.parent)]) == 0
+    assert "# a remark" in fitted.read_text()
+    assert dm.Case(fitted).parameters["speed"].value == pytest.approx(SPEED, rel=0.03)
+    assert main(["run", str(fitted), "--out", str(shared_tmp / "run")]) == 0
+    summary = json.loads((shared_tmp / "run" / "summary.json").read_text())
+    assert summary["stations"]["A"]["rms_innovation"] < 0.05
+    assert summary["stations"]["B"]["bias"] == pytest.approx(5, abs=0.05)
+    assert [warning.split(":")[0] for warning in summary["warnings"]] == ["station B"]

@@ -1,0 +1,33 @@
+"""Patches that share one assembly have the matrices that each would have alone."""
+
+import numpy as np
+import pytest
+from helpers import unit_space
+
+import dolfinx_minimax as dm
+from dolfinx_minimax.discretisation.patches import Patches
+from dolfinx_minimax.estimation.filter import engine_of
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 2), ("quadrilateral", 1)])
+def test_shared_patches_equal_separate_ones(cell, degree):
+    V = unit_space(cell, 10, degree)
+    transport = dm.Transport(V, velocity=lambda x: [np.sin(5 * x[1]), x[0] - 0.4], diffusivity=0.01)
+    estimator = dm.MinimaxFilter(
+        transport,
+        dm.Uncertainty(length=0.09),
+        dm.Decomposition.automatic(V.mesh, count=7),
+        dt=1,
+        method=dm.DefaultMethod(stabilisation=0),
+    )
+    model = engine_of(estimator).model
+    model.update(0.0)
+    some = model.layout.subdomains[:5]
+    separate, shared = Patches(model, some, []), Patches(model, some[:1], some[1:])
+    separate.update()
+    shared.update()
+    for subdomain in some:
+        for name in ("mass", "operator", "inflows"):
+            expected, found = (getattr(patches, name)(subdomain) for patches in (separate, shared))
+            assert abs(found - expected).max() < 1e-12 * abs(expected).max()
