@@ -41,7 +41,9 @@ def cuts():
 def refinement():
     for flow, twins in each_flow():
         twins[0].filter(None)  # compiles the forms
-        errors, costs = np.transpose([np.divide(twin.run(None, 144), twin.run(None, 36)) for twin in twins])
+        errors, costs = np.transpose(
+            [np.divide(twin.run(None, 144), twin.run(None, 36)) for twin in twins]
+        )
         show(f"{flow}, 144×144 over 36×36 cells, error", errors)
         show(f"{flow}, 144×144 over 36×36 cells, cost", costs, ".1f")
 
@@ -59,8 +61,13 @@ def paper_setups():
         for degree in (1, 3):
             V, errors = experiment.space(degree), []
             for seed in SEEDS:
-                score, estimator = Score(experiment, V), experiment.filter(V, "default", spread=False)
-                for state in estimator.run(experiment.readings(V, seed), until=experiment.steps * DT):
+                score, estimator = (
+                    Score(experiment, V),
+                    experiment.filter(V, "default", spread=False),
+                )
+                for state in estimator.run(
+                    experiment.readings(V, seed), until=experiment.steps * DT
+                ):
                     score.add(state)
                 errors.append(score.estimation_error)
             show(f"{experiment.name}, default method, degree {degree}", errors, ".2%")

@@ -21,9 +21,13 @@ class Twin:
         self.shape = tuple(NODES_PER_UNIT * extent + 1 for extent in experiment.size)
         x = np.indices(self.shape) / NODES_PER_UNIT
         self.truths = np.array([experiment.truth(x, DT * (k + 1)) for k in range(steps)])
-        self.readings = self.truths + np.random.default_rng(0).uniform(-NOISE, NOISE, self.truths.shape)
+        self.readings = self.truths + np.random.default_rng(0).uniform(
+            -NOISE, NOISE, self.truths.shape
+        )
         corners = itertools.product((-1e-6, 1e-6), repeat=2)
-        self.observed = np.flatnonzero(np.any([experiment.observed((x.T + c).T) for c in corners], axis=0))
+        self.observed = np.flatnonzero(
+            np.any([experiment.observed((x.T + c).T) for c in corners], axis=0)
+        )
 
     def measure(self, estimates, steps):
         """Return the seconds for a step, the first one left out, and the estimation error."""
@@ -31,7 +35,9 @@ class Twin:
         began = time.perf_counter()
         results += itertools.islice(estimates, steps - 1)
         seconds = (time.perf_counter() - began) / (steps - 1)
-        errors, sizes = np.linalg.norm([results - self.truths[:steps], self.truths[:steps]], axis=(2, 3))
+        errors, sizes = np.linalg.norm(
+            [results - self.truths[:steps], self.truths[:steps]], axis=(2, 3)
+        )
         return seconds, errors.sum() / sizes.sum()
 
 
@@ -39,9 +45,13 @@ def product(experiment, twin, *, spread):
     V = experiment.space()
     nodes = tuple(np.rint(NODES_PER_UNIT * V.tabulate_dof_coordinates()[:, :2].T).astype(int))
     readings = dm.RegionReadings(
-        experiment.observed, lambda x, t: twin.readings[round(t / DT) - 1][nodes], peers.VARIANCE**0.5
+        experiment.observed,
+        lambda x, t: twin.readings[round(t / DT) - 1][nodes],
+        peers.VARIANCE**0.5,
     )
-    for state in experiment.filter(V, "default", spread=spread).run(readings, until=DT * len(twin.readings)):
+    for state in experiment.filter(V, "default", spread=spread).run(
+        readings, until=DT * len(twin.readings)
+    ):
         estimate = np.empty(twin.shape)
         estimate[nodes] = state.estimate.x.array
         yield estimate
@@ -61,7 +71,11 @@ def tune_letkf(twin):
 
 
 def compare(label, ours, theirs):
-    print(f"{label}: {theirs[0] / ours[0]:.1f} times as fast ({ours[0] * 1e3:.1f} ms against {theirs[0] * 1e3:.0f} ms a step)", flush=True)
+    print(
+        f"{label}: {theirs[0] / ours[0]:.1f} times as fast "
+        f"({ours[0] * 1e3:.1f} ms against {theirs[0] * 1e3:.0f} ms a step)",
+        flush=True,
+    )
 
 
 def paper():

@@ -39,7 +39,9 @@ def _counted(name):
         result = getattr(MPI.Intracomm, name)(self, *arguments, **options)
         arrays = [a for a in arguments if isinstance(a, np.ndarray)]
         self.collectives += 1
-        self.collective_bytes += arrays[0].nbytes if name[0].isupper() else len(pickle.dumps(result))
+        self.collective_bytes += (
+            arrays[0].nbytes if name[0].isupper() else len(pickle.dumps(result))
+        )
         return result
 
     return method

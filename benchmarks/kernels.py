@@ -30,7 +30,11 @@ def measure(side):
     update = (1 / 3 + 1 + 1) * n**3  # Cholesky, triangular solve, symmetric product
     for name, propagator, forecast in (
         ("dense", DensePropagator(grid.mass, operator, 0.1), 4 * n**3),
-        ("banded", BandedPropagator(grid.mass, operator, 0.1, band), 20 * band * n**2 - 16 * band**2 * n),
+        (
+            "banded",
+            BandedPropagator(grid.mass, operator, 0.1, band),
+            20 * band * n**2 - 16 * band**2 * n,
+        ),
     ):
 
         def step(propagator=propagator):
@@ -39,4 +43,7 @@ def measure(side):
 
         seconds = fastest(step)
         share = (forecast + update) / seconds / peak
-        print(f"Riccati step, n = {n}, {name}: {share:.0%} of dgemm's {peak / 1e9:.0f} Gflop/s, {seconds * 1e3:.1f} ms")
+        print(
+            f"Riccati step, n = {n}, {name}: {share:.0%} "
+            f"of dgemm's {peak / 1e9:.0f} Gflop/s, {seconds * 1e3:.1f} ms"
+        )

@@ -58,14 +58,18 @@ def flow(experiment, step):
 
 
 def plain_paper(experiment, twin):
-    """A 2n Möbius solve and an n filter solve for every subdomain and step, in one sweep downwind."""
+    """A 2n Möbius solve and an n filter solve for every subdomain and step, swept downwind."""
     side, limits, gamma = NODES_PER_UNIT + 1, experiment.paper_uncertainty, 1 + DT
     square = Grid((side, side))
     mass = square.mass.toarray()
     n, inverse, line = len(mass), np.linalg.inv(mass), along_line(side)["mass"].toarray()
     identity, boxes = np.eye(n), list(np.ndindex(*experiment.size))
     sigma = dict.fromkeys(boxes, gamma * limits.initial**2 * inverse)
-    u, b, w = dict.fromkeys(boxes, np.zeros(n)), gamma * limits.model**2 * inverse, mass / (gamma * VARIANCE)
+    u, b, w = (
+        dict.fromkeys(boxes, np.zeros(n)),
+        gamma * limits.model**2 * inverse,
+        mass / (gamma * VARIANCE),
+    )
     for step in range(len(twin.readings)):
         velocity, middles = flow(experiment, step), {}
         signs = np.where(np.array(velocity) > 0, 1, -1)
@@ -74,16 +78,22 @@ def plain_paper(experiment, twin):
             nodes = tuple(slice(NODES_PER_UNIT * i, NODES_PER_UNIT * i + side) for i in box)
             load = np.zeros((side, side))
             for axis, sign in enumerate(signs):
-                if (upwind := middles.get(tuple(box - sign * np.eye(2, dtype=int)[axis]))) is not None:
+                if (
+                    upwind := middles.get(tuple(box - sign * np.eye(2, dtype=int)[axis]))
+                ) is not None:
                     trace = upwind.take(-1 if sign > 0 else 0, axis)
-                    np.moveaxis(load, axis, 0)[0 if sign > 0 else -1] += abs(velocity[axis]) * line @ trace
+                    np.moveaxis(load, axis, 0)[0 if sign > 0 else -1] += (
+                        abs(velocity[axis]) * line @ trace
+                    )
             d = w * bool(experiment.observed(np.add(box, 0.5)))
             start = np.vstack([sigma[box] * (1 + DT if step and d.any() else 1), identity])
             system = np.eye(2 * n) - DT / 2 * np.block([[a, b], [d, -a.T]])
             end = 2 * np.linalg.solve(system, start) - start
             sigma[box] = np.linalg.solve(end[n:].T, end[:n].T)
             gain = (start[:n] + sigma[box]) / 2 @ d
-            right = u[box] + DT / 2 * (inverse @ load.ravel() + gain @ twin.readings[step][nodes].ravel())
+            right = u[box] + DT / 2 * (
+                inverse @ load.ravel() + gain @ twin.readings[step][nodes].ravel()
+            )
             middle = np.linalg.solve(identity - DT / 2 * (a - gain), right)
             middles[box], u[box] = middle.reshape(side, side), 2 * middle - u[box]
             estimate[nodes] = u[box].reshape(side, side)
@@ -91,7 +101,7 @@ def plain_paper(experiment, twin):
 
 
 def filterpy_kalman(experiment, twin):
-    """FilterPy's Kalman filter on the whole mesh. Its dense propagator is kept from the first step."""
+    """FilterPy's Kalman filter on the whole mesh. It keeps the first step's dense propagator."""
     from filterpy.kalman import KalmanFilter
 
     grid = Grid(twin.shape, stabilisation=0.01)
@@ -119,7 +129,9 @@ def dapper_letkf(experiment, twin, *, radius, noise, length, batch):
     grid, rng = Grid(twin.shape, stabilisation=0.01), np.random.default_rng(0)
 
     def perturbations():
-        fields = ndimage.gaussian_filter(rng.standard_normal((40, *twin.shape)), (0, *[length / 2**0.5] * 2))
+        fields = ndimage.gaussian_filter(
+            rng.standard_normal((40, *twin.shape)), (0, *[length / 2**0.5] * 2)
+        )
         fields -= fields.mean(axis=0)
         return fields.reshape(40, -1) / fields.std()
 

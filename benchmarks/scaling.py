@@ -13,21 +13,34 @@ LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed for the projection: seconds a message,
 
 
 def measure(task="run", ranks=1, **options):
-    command = [sys.executable, str(Path(__file__).with_name("workload.py")), task, json.dumps(options)]
+    command = [
+        sys.executable,
+        str(Path(__file__).with_name("workload.py")),
+        task,
+        json.dumps(options),
+    ]
     launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    output = subprocess.run(launcher + command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    output = subprocess.run(
+        launcher + command, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
     return json.loads(output.splitlines()[-1])
 
 
 def subdomains():
     small, large = (measure(boxes=b, sensors=2 * b[0] * b[1], steps=20) for b in ([6, 5], [20, 15]))
     for name, key in (("time", "seconds"), ("memory", "added_megabytes")):
-        print(f"300 subdomains against 30: {large[key] / small[key]:.1f} times the {name} ({large[key]:.1f} against {small[key]:.1f} {key})")
+        print(
+            f"300 subdomains against 30: {large[key] / small[key]:.1f} times the {name} "
+            f"({large[key]:.1f} against {small[key]:.1f} {key})"
+        )
 
 
 def ranks():
     one, two = (measure(ranks=n, boxes=[10, 10], sensors=200, steps=30)["step"] for n in (1, 2))
-    print(f"Two ranks against one, 100 subdomains: {one / two:.2f} times as fast ({one:.3f} s, {two:.3f} s a step)")
+    print(
+        f"Two ranks against one, 100 subdomains: {one / two:.2f} times as fast "
+        f"({one:.3f} s, {two:.3f} s a step)"
+    )
 
 
 def million():
@@ -35,9 +48,10 @@ def million():
     case |= {"length": 0.35, "spread": False}
     free, filtered = measure(sensors=0, steps=10, **case), measure(sensors=200, steps=100, **case)
     print(
-        f"{filtered['dofs']} unknowns on {filtered['subdomains']} subdomains: {filtered['megabytes'] / 1e3:.1f} GB; "
-        f"a step costs {filtered['step'] / free['step']:.2f} free steps ({filtered['step']:.2f} s); "
-        f"{filtered['seconds']:.0f} s in all"
+        f"{filtered['dofs']} unknowns on {filtered['subdomains']} subdomains: "
+        f"{filtered['megabytes'] / 1e3:.1f} GB; "
+        f"a step costs {filtered['step'] / free['step']:.2f} free steps "
+        f"({filtered['step']:.2f} s); {filtered['seconds']:.0f} s in all"
     )
 
 
@@ -49,14 +63,18 @@ def certificates():
     )
     short, long = (measure("certificate", steps=steps, trace=True) for steps in (40, 400))
     for key in ("traced_megabytes", "added_megabytes"):
-        print(f"Ten times the steps: {long[key] / short[key]:.2f} times the {key} ({long[key]:.0f})")
+        print(
+            f"Ten times the steps: {long[key] / short[key]:.2f} times the {key} ({long[key]:.0f})"
+        )
 
 
 def communication():
     """Weak scaling with 3×3 subdomains and 18 sensors to a rank."""
     shapes = {1: (1, 1), 2: (2, 1), 4: (2, 2), 9: (3, 3), 16: (4, 4)}
     counts = {
-        n: measure(ranks=n, boxes=[3 * a, 3 * b], sensors=18 * n, steps=4 if n > 1 else 20, count=True)
+        n: measure(
+            ranks=n, boxes=[3 * a, 3 * b], sensors=18 * n, steps=4 if n > 1 else 20, count=True
+        )
         for n, (a, b) in shapes.items()
     }
     columns = "cells", "sweeps", "messages", "message_bytes", "collectives", "collective_bytes"
@@ -74,7 +92,10 @@ def communication():
         return (neighbours + reductions + 2 * inner["collective_bytes"] * n / 16 / BANDWIDTH) / work
 
     for n in (100, 10_000):
-        print(f"Projection for {n} ranks: communication adds {overhead(n):.1%} to {work * 1e3:.0f} ms of work a step")
+        print(
+            f"Projection for {n} ranks: communication adds {overhead(n):.1%} "
+            f"to {work * 1e3:.0f} ms of work a step"
+        )
     figure = Figure(figsize=(9, 3.2), layout="constrained")
     counted, projected = figure.subplots(1, 2)
     for key in ("messages", "collectives", "sweeps"):
@@ -82,7 +103,12 @@ def communication():
     counted.set(title="Counted", xlabel="ranks", ylabel="per rank and step", ylim=(0, None))
     counted.legend()
     projected.semilogx(sizes, 100 * overhead(sizes), "--")
-    projected.set(title="Projected, not measured", xlabel="ranks", ylabel="time added by communication (%)", ylim=(0, None))
+    projected.set(
+        title="Projected, not measured",
+        xlabel="ranks",
+        ylabel="time added by communication (%)",
+        ylim=(0, None),
+    )
     PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE, dpi=110)
     print(f"See {PICTURE}.")

@@ -41,7 +41,9 @@ class SparseNetwork:
         else:
             cos, sin = np.cos(0.2 * t), np.sin(0.2 * t)
             centres = 1.5 + self._centres @ [[cos, sin], [-sin, cos]]
-        return sum(np.exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / (2 * WIDTH**2)) for a, b in centres)
+        return sum(
+            np.exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / (2 * WIDTH**2)) for a, b in centres
+        )
 
     def readings(self, spikes=0.0):
         """With this share of the readings replaced by spikes of 2 to 20 times a plume's height."""
@@ -52,7 +54,9 @@ class SparseNetwork:
         return dm.Readings(np.repeat(self.times, SENSORS), places, values, NOISE)
 
     def filter(self, boxes, cells=36, **options):
-        square = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (3, 3)], [cells] * 2, mesh.CellType.quadrilateral)
+        square = mesh.create_rectangle(
+            MPI.COMM_WORLD, [(0, 0), (3, 3)], [cells] * 2, mesh.CellType.quadrilateral
+        )
         transport = dm.Transport(
             fem.functionspace(square, ("Lagrange", 1)),
             velocity=lambda x, t: [1.1 * part for part in self.velocity(x, t)],

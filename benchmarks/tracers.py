@@ -63,7 +63,10 @@ error = {{ value = 0.5, range = [0.01, 20.0] }}
 
 
 def command(*arguments):
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as err:
+    with (
+        contextlib.redirect_stdout(io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
         status = main([str(argument) for argument in arguments])
     assert status == 0, err.getvalue()
 
@@ -78,7 +81,9 @@ def unseen_errors(case, *, fitted):
         rows = [row for row in csv.DictReader(file) if row["status"] == "held out"]
     errors = {}
     for station in dict.fromkeys(row["station"] for row in rows):
-        mine = [(float(r["innovation"]), float(r["value"])) for r in rows if r["station"] == station]
+        mine = [
+            (float(r["innovation"]), float(r["value"])) for r in rows if r["station"] == station
+        ]
         errors[station] = np.divide(*np.linalg.norm(mine, axis=0))
     return errors
 
@@ -115,7 +120,9 @@ def antietam_creek(folder, *, fitted):
     for name, (value, low, high) in guesses.items():
         reaches[name] = "".join(f"where(x < {x}, {name}{i}, " for i, x in enumerate(ends, 1))
         reaches[name] += f"{name}4)))"
-        parameters += [f"{name}{i} = {{ value = {value}, range = [{low}, {high}] }}" for i in "1234"]
+        parameters += [
+            f"{name}{i} = {{ value = {value}, range = [{low}, {high}] }}" for i in "1234"
+        ]
     case = CREEK.format(
         start=place["S1"],
         end=place["S8"] + 3,

@@ -17,7 +17,17 @@ import dolfinx_minimax as dm
 DT = 0.1
 
 
-def build(boxes, *, side=15, cell="quadrilateral", automatic=False, steady=False, length=0.15, spread=True, counter=None):
+def build(
+    boxes,
+    *,
+    side=15,
+    cell="quadrilateral",
+    automatic=False,
+    steady=False,
+    length=0.15,
+    spread=True,
+    counter=None,
+):
     """A swirling flow over unit squares of ``side`` cells each way, so that no two are alike."""
     cells = [side * count for count in boxes]
     domain = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), boxes], cells, mesh.CellType[cell])
@@ -52,7 +62,11 @@ def run(boxes, sensors, steps, count=False, **options):
     comm = MPI.COMM_WORLD
     build([2, 1], **options | {"side": 4, "length": 0.15}).step()  # loads the compiled forms
     counter = Counter(comm) if count else None
-    readings, idle, began = scattered_readings(boxes, sensors, steps), megabytes(), time.perf_counter()
+    readings, idle, began = (
+        scattered_readings(boxes, sensors, steps),
+        megabytes(),
+        time.perf_counter(),
+    )
     estimator = build(boxes, counter=counter, **options)
     states = estimator.run(readings, until=steps * DT)
     next(states)
@@ -69,7 +83,10 @@ def run(boxes, sensors, steps, count=False, **options):
         "added_megabytes": megabytes() - idle,
     }
     if counter:
-        report |= {name: (value - before[name]) / (steps - 1) for name, value in counter.totals(estimator).items()}
+        report |= {
+            name: (value - before[name]) / (steps - 1)
+            for name, value in counter.totals(estimator).items()
+        }
         report["cells"] = counter.cells(estimator)
     return {name: comm.allreduce(value, MPI.MAX) for name, value in report.items()}
 
@@ -78,7 +95,10 @@ def certificate(steps, trace=False):
     """Ten point values at the end of a run on 3×3 subdomains with 40 sensors."""
     boxes = [3, 3]
     readings = scattered_readings(boxes, 40, steps)
-    probes = [dm.Probe.point(str(i), at) for i, at in enumerate(np.random.default_rng(1).uniform(0, 3, (10, 2)))]
+    probes = [
+        dm.Probe.point(str(i), at)
+        for i, at in enumerate(np.random.default_rng(1).uniform(0, 3, (10, 2)))
+    ]
     estimator = build(boxes, length=0.25)
     if trace:
         tracemalloc.start()

@@ -1,6 +1,6 @@
 """What the paper's two twin experiments share: a Gaussian plume, its readings, and the scoring.
 
-They follow the numerical experiments of Ragnoli, Zayats, O'Donncha and Zhuk; docs/experiments.md has the results.
+They follow Ragnoli, Zayats, O'Donncha and Zhuk; docs/experiments.md has the results.
 """
 
 import argparse
@@ -40,31 +40,41 @@ class Experiment:
 
     def truth(self, x, t):
         (cx, cy), variance = self.centre(t), self.width(t) ** 2
-        return np.exp(-((x[0] - cx) ** 2 + (x[1] - cy) ** 2) / (2 * variance)) / (2 * np.pi * variance)
+        return np.exp(-((x[0] - cx) ** 2 + (x[1] - cy) ** 2) / (2 * variance)) / (
+            2 * np.pi * variance
+        )
 
     def space(self, degree=1, comm=MPI.COMM_WORLD):
         """Evenly spaced nodes, as many as the paper has if the degree divides 15."""
         cells = [max(round(NODES_PER_UNIT * extent / degree), extent) for extent in self.size]
-        domain = mesh.create_rectangle(comm, [(0, 0), self.size], cells, mesh.CellType.quadrilateral)
+        domain = mesh.create_rectangle(
+            comm, [(0, 0), self.size], cells, mesh.CellType.quadrilateral
+        )
         even = basix.LagrangeVariant.equispaced
         return fem.functionspace(domain, basix.ufl.element("P", "quadrilateral", degree, even))
 
     def readings(self, V, seed):
         """The truth plus noise that depends on node and step alone, and so not on the ranks."""
         x = V.tabulate_dof_coordinates()
-        lines = [np.unique(np.concatenate(V.mesh.comm.allgather(np.unique(c.round(9))))) for c in x.T[:2]]
+        lines = [
+            np.unique(np.concatenate(V.mesh.comm.allgather(np.unique(c.round(9))))) for c in x.T[:2]
+        ]
         node = tuple(np.searchsorted(line, c.round(9)) for line, c in zip(lines, x.T, strict=False))
 
         def values(x, t):
             rng = np.random.default_rng([seed, int(t / DT + 0.75)])
-            return self.truth(x, t) + rng.uniform(-NOISE, NOISE, [len(line) for line in lines])[node]
+            return (
+                self.truth(x, t) + rng.uniform(-NOISE, NOISE, [len(line) for line in lines])[node]
+            )
 
         return dm.RegionReadings(self.observed, values, noise=NOISE / np.sqrt(3))
 
     def filter(self, V, method, *, spread=True):
         """The free run starts from the truth, on one subdomain; the filters start from zero."""
         initial = self.truth if method == "free" else 0.0
-        transport = dm.Transport(V, velocity=self.velocity, diffusivity=DIFFUSIVITY, initial=initial)
+        transport = dm.Transport(
+            V, velocity=self.velocity, diffusivity=DIFFUSIVITY, initial=initial
+        )
         # With a reading at every node, no sensor needs to reach further than its own: a short
         # length, and no halo. Higher degrees carry the plume better, and so get more trust.
         is_linear = V.ufl_element().degree == 1
@@ -77,7 +87,9 @@ class Experiment:
             "free": (dm.Uncertainty(), (1, 1), dm.PaperMethod()),
         }[method]
         decomposition = dm.Decomposition.boxes(V.mesh, boxes)
-        return dm.MinimaxFilter(transport, uncertainty, decomposition, dt=DT, method=chosen, spread=spread)
+        return dm.MinimaxFilter(
+            transport, uncertainty, decomposition, dt=DT, method=chosen, spread=spread
+        )
 
 
 class Score:
@@ -109,9 +121,13 @@ class Score:
 def main(experiment, description):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
-    parser.add_argument("--method", choices=["default", "paper", "global", "free"], default="default")
+    parser.add_argument(
+        "--method", choices=["default", "paper", "global", "free"], default="default"
+    )
     parser.add_argument("--steps", type=at_least(1), default=experiment.steps)
-    parser.add_argument("--degree", type=at_least(1), default=1, help="keeps the number of unknowns")
+    parser.add_argument(
+        "--degree", type=at_least(1), default=1, help="keeps the number of unknowns"
+    )
     parser.add_argument("--seed", type=at_least(0), default=0, help="of the noise")
     parser.add_argument("--no-spread", action="store_true", help="compute the estimate only")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
@@ -129,9 +145,13 @@ def run(experiment, options):
     readings = None if options.method == "free" else experiment.readings(V, options.seed)
     probes, score = [dm.Probe.point("probe", experiment.probe)], Score(experiment, V)
 
-    with dm.ResultWriter(options.out, estimator, probes=probes, until=end, overwrite=options.overwrite) as writer:
+    with dm.ResultWriter(
+        options.out, estimator, probes=probes, until=end, overwrite=options.overwrite
+    ) as writer:
         states = estimator.run(readings, until=end)
-        for state in tqdm(states, total=options.steps, leave=False, disable=None if is_root else True):
+        for state in tqdm(
+            states, total=options.steps, leave=False, disable=None if is_root else True
+        ):
             writer.write(state)
             score.add(state)
         writer.summary["estimation_error"] = score.estimation_error
@@ -141,10 +161,17 @@ def run(experiment, options):
     if is_root:
         header = "time,truth_norm,estimate_norm,error_norm"
         np.savetxt(options.out / "norms.csv", score.rows, delimiter=",", header=header, comments="")
-        title = f"{experiment.name}, {options.method}: estimation error {score.estimation_error:.1%}"
+        title = (
+            f"{experiment.name}, {options.method}: estimation error {score.estimation_error:.1%}"
+        )
         draw_history(options.out / "errors.png", score.rows, title)
-        draw_snapshots(options.out / "snapshots.png", experiment, score.snapshots, readings is not None)
-        print(f"{title}.\nOpen {options.out / 'results.pvd'} in ParaView, or see errors.png and snapshots.png beside it.")
+        draw_snapshots(
+            options.out / "snapshots.png", experiment, score.snapshots, readings is not None
+        )
+        print(
+            f"{title}.\nOpen {options.out / 'results.pvd'} in ParaView, "
+            "or see errors.png and snapshots.png beside it."
+        )
 
 
 def at_least(least):

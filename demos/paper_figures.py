@@ -22,18 +22,33 @@ def draw_snapshots(path, experiment, snapshots, has_sensors):
     """Draw the truth, the part of it that the sensors see, and the estimate, near the plume."""
     width, height = min(experiment.size[0], 3), experiment.size[1]
     figure = Figure(figsize=(10.5, (0.65 + height * 0.9) * len(snapshots)), layout="constrained")
-    for row, (t, nodes) in zip(figure.subplots(len(snapshots), 3, squeeze=False), snapshots, strict=True):
+    for row, (t, nodes) in zip(
+        figure.subplots(len(snapshots), 3, squeeze=False), snapshots, strict=True
+    ):
         shape = [len(np.unique(axis.round(9))) for axis in nodes[:2]]
         x, y, estimate = nodes[:, np.lexsort(nodes[1::-1].round(9))].reshape(3, *shape)
         truth = experiment.truth((x, y), t)
-        observed = has_sensors & np.any([experiment.observed((x + d, y + e)) for d in (-1e-6, 1e-6) for e in (-1e-6, 1e-6)], axis=0)
+        observed = has_sensors & np.any(
+            [experiment.observed((x + d, y + e)) for d in (-1e-6, 1e-6) for e in (-1e-6, 1e-6)],
+            axis=0,
+        )
         left = np.clip(np.floor(experiment.centre(t)[0]) - 1, 0, experiment.size[0] - width)
-        panels = {"truth": truth, "observed part": np.where(observed, truth, np.nan), "estimate": estimate}
+        panels = {
+            "truth": truth,
+            "observed part": np.where(observed, truth, np.nan),
+            "estimate": estimate,
+        }
         for axes, (name, values) in zip(row, panels.items(), strict=True):
             error = np.linalg.norm(np.nan_to_num(values) - truth) / np.linalg.norm(truth)
             picture = axes.pcolormesh(x, y, values, cmap="magma_r", vmin=0, vmax=truth.max())
             title = f"{name}, t = {t:g}" if name == "truth" else f"{name}: error {error:.1%}"
-            axes.set(title=title, aspect="equal", facecolor="0.88", xlim=(left, left + width), ylim=(0, height))
+            axes.set(
+                title=title,
+                aspect="equal",
+                facecolor="0.88",
+                xlim=(left, left + width),
+                ylim=(0, height),
+            )
             axes.set(xticks=left + np.arange(width + 1), yticks=range(height + 1))
             axes.grid(color="0.5", linewidth=0.5)
         figure.colorbar(picture, ax=row, shrink=0.8, label="concentration")

@@ -18,13 +18,13 @@ DT = 0.1
 class Twin:
     """A model with sensors, whose truth has whatever errors a test gives it."""
 
-    def __init__(self, V, counts, method, steps, *, kernel=None, readings=12):
+    def __init__(self, V, counts, method, steps, *, kernel=None, readings=12, diffusivity=0.01):
         self.V, self.method, self.steps, self.kernel = V, method, steps, kernel
         dimension = V.mesh.topology.dim
         self.decomposition = dm.Decomposition.boxes(V.mesh, counts)
         self.flow = {
             "velocity": lambda x, t: [np.cos(6 * t), 0.7 * np.sin(5 * t + x[0])][:dimension],
-            "diffusivity": 0.01,
+            "diffusivity": diffusivity,
         }
         self.nominal = {"initial": bump([0.4] * dimension, 0.3), "source": 0.2, "inflow": 0.1}
         self.uncertainty = dm.Uncertainty(
@@ -39,14 +39,25 @@ class Twin:
     def filter(self, uncertainty=None, **fields):
         transport = dm.Transport(self.V, **self.flow, **self.nominal | fields)
         return dm.MinimaxFilter(
-            transport, uncertainty or self.uncertainty, self.decomposition, dt=DT, method=self.method, spread=False
+            transport,
+            uncertainty or self.uncertainty,
+            self.decomposition,
+            dt=DT,
+            method=self.method,
+            spread=False,
         )
 
     def errors(self, initial, model, inflow, noise=0.0):
         """Return truth less estimate after each step, for errors given as nodal arrays."""
         fields = {name: fem.Function(self.V) for name in self.nominal}
-        fields["initial"].x.array[:] = interpolated(self.V, self.nominal["initial"]).x.array + initial
-        truth, values, truths = self.filter(dm.Uncertainty(), **fields), np.zeros(len(self.sensors["times"])), []
+        fields["initial"].x.array[:] = (
+            interpolated(self.V, self.nominal["initial"]).x.array + initial
+        )
+        truth, values, truths = (
+            self.filter(dm.Uncertainty(), **fields),
+            np.zeros(len(self.sensors["times"])),
+            [],
+        )
         watching = self.readings(values, held_out=True)
         for k in range(self.steps):
             fields["source"].x.array[:] = self.nominal["source"] + model[k]
@@ -72,11 +83,17 @@ def integrate(integrand):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("method", "kernel"), [("default", None), ("paper", None), ("paper", bump((0, 0), 0.15))]
+    ("method", "options"),
+    [
+        ("default", {}),
+        ("default", {"diffusivity": 0.3}),
+        ("paper", {}),
+        ("paper", {"kernel": bump((0, 0), 0.15)}),
+    ],
 )
-def test_replaying_the_worst_case_attains_the_bias(method, kernel):
+def test_replaying_the_worst_case_attains_the_bias(method, options):
     V = unit_space("quadrilateral", 9)
-    twin, x = Twin(V, (3, 3), method, steps=7, kernel=kernel), ufl.SpatialCoordinate(V.mesh)
+    twin, x = Twin(V, (3, 3), method, steps=7, **options), ufl.SpatialCoordinate(V.mesh)
     probes = [
         dm.Probe.point("corner of four", (2 / 3, 1 / 3)),
         dm.Probe.form("flux", x[1] * ufl.TestFunction(V).dx(0) * ufl.dx),
@@ -85,7 +102,9 @@ def test_replaying_the_worst_case_attains_the_bias(method, kernel):
     middles = DT * (np.arange(7) + 0.5)
     for bound, measure in zip(twin.certify(probes, worst_case=True), measures, strict=True):
         worst = bound.worst_case
-        model, inflow = ([field(t).x.array for t in middles] for field in (worst.model, worst.inflow))
+        model, inflow = (
+            [field(t).x.array for t in middles] for field in (worst.model, worst.inflow)
+        )
         assert np.abs(model[2]).max() == pytest.approx(0.3 + middles[2])
         error = measure(twin.errors(worst.initial().x.array, model, inflow)[-1])
         assert abs(error) == pytest.approx(bound.bias, rel=1e-9)
@@ -120,17 +139,29 @@ METHODS = ["default", "paper", dm.GlobalMethod(horizon=1.0)]
 @pytest.mark.parametrize("method", METHODS, ids=["default", "paper", "global"])
 def test_bounds_match_the_full_error_map(method):
     twin, offset, weights = brute_force(method)
-    probes = [dm.Probe.point("cut", [2 / 6]), dm.Probe.total("all"), dm.Probe.mean("right", lambda x: x[0] > 0.5)]
-    rows = np.array([np.eye(7)[2], np.array([1, 2, 2, 2, 2, 2, 1]) / 12, np.array([0, 0, 0, 1, 2, 2, 1]) / 6])
+    probes = [
+        dm.Probe.point("cut", [2 / 6]),
+        dm.Probe.total("all"),
+        dm.Probe.mean("right", lambda x: x[0] > 0.5),
+    ]
+    rows = np.array(
+        [np.eye(7)[2], np.array([1, 2, 2, 2, 2, 2, 1]) / 12, np.array([0, 0, 0, 1, 2, 2, 1]) / 6]
+    )
     in_time = {0.1: [1, 0, 0], 0.125: [0.75, 0.25, 0], 0.3: [0, 0, 1]}
     certificate = twin.certify(probes, at=list(in_time), bound_map=True)
     correlated = twin.certify(probes, at=list(in_time), correlated_noise=True)
     assert not certificate.inconsistencies
     for bound, widest in zip(certificate, correlated, strict=True):
         row = rows[probes.index(bound.probe)]
-        initial, model, inflow, noise = np.split(row @ np.tensordot(in_time[bound.t], weights, 1), [7, 28, 49])
-        parts = [np.abs(part).sum() for part in (initial, model, inflow, in_time[bound.t] @ offset @ row)]
-        assert [bound.initial, bound.model, bound.inflow, bound.offset] == pytest.approx(parts, abs=1e-9)
+        initial, model, inflow, noise = np.split(
+            row @ np.tensordot(in_time[bound.t], weights, 1), [7, 28, 49]
+        )
+        parts = [
+            np.abs(part).sum() for part in (initial, model, inflow, in_time[bound.t] @ offset @ row)
+        ]
+        assert [bound.initial, bound.model, bound.inflow, bound.offset] == pytest.approx(
+            parts, abs=1e-9
+        )
         assert bound.bound == pytest.approx(np.hypot(sum(parts), np.linalg.norm(noise)), abs=1e-9)
         assert widest.noise == pytest.approx(np.abs(noise).sum(), abs=1e-9)
     bias = np.abs(weights[-1, :, :49]).sum(axis=1) + np.abs(offset[-1])
@@ -184,7 +215,9 @@ def sensor_in_still_water(values, **options):
 
 def test_a_verdict_is_wrong_no_more_often_than_its_confidence_allows():
     estimator, readings = sensor_in_still_water([0.5])
-    (bound,) = dm.certify(estimator, readings, [dm.Probe.point("pier", [0.5])], at=1, confidence=0.9)
+    (bound,) = dm.certify(
+        estimator, readings, [dm.Probe.point("pier", [0.5])], at=1, confidence=0.9
+    )
     # The noise that defeats Cantelli's inequality: 3 σ one time in ten, else −σ/3.
     assert bound.margin == pytest.approx(bound.bias + 3 * bound.noise)
     limits = bound.estimate + bound.margin * np.array([-1.01, -0.99, 0.99, 1.01])
@@ -203,12 +236,16 @@ def test_readings_beyond_the_limits_are_reported_and_those_at_the_limits_are_not
     assert not dm.certify(*at_limits, probes, at=40).inconsistencies
     for values in (3 + noise, 0.03 * t + noise):
         with pytest.warns(UserWarning, match="inconsistent.*pier read .* above"):
-            assert dm.certify(*sensor_in_still_water(values, **options), probes, at=40).inconsistencies
+            assert dm.certify(
+                *sensor_in_still_water(values, **options), probes, at=40
+            ).inconsistencies
 
 
 def test_the_certified_estimate_is_the_filters_own_with_the_gate_too():
     estimator, readings = sensor_in_still_water([0.5, 0.4, 0.6, 30, 0.5, 0.4, 0.5], gate=4)
     (bound,) = dm.certify(estimator, readings, [dm.Probe.point("pier", [0.5])], at=9)
     assert estimator.state.step == 0
-    assert bound.estimate == pytest.approx(gathered(last(estimator.run(readings, until=9)).estimate)[5])
+    assert bound.estimate == pytest.approx(
+        gathered(last(estimator.run(readings, until=9)).estimate)[5]
+    )
     assert bound.noise == pytest.approx(0.1 / np.sqrt(6), rel=0.1)

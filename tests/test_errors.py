@@ -32,7 +32,9 @@ MISTAKES = {
         velocity=lambda x, t: [in_corner(x, np.nan if t > 0.1 else 1, 1), 0]
     ),
     "velocity has 3 component": lambda: run(velocity=(1, 0, 0)),
-    "diffusivity must be 0 or more, but is -1": lambda: run(diffusivity=lambda x: in_corner(x, -1, 0)),
+    "diffusivity must be 0 or more, but is -1": lambda: run(
+        diffusivity=lambda x: in_corner(x, -1, 0)
+    ),
     "source must be a real number": lambda: run(source="x + 1"),
     "initial lives on another mesh": lambda: run(initial=fem.Function(unit_space("triangle", 2))),
     "the model uncertainty must be 0 or more": lambda: run(limits={"model": -0.1}),
@@ -40,9 +42,15 @@ MISTAKES = {
     "the time step must be above 0": lambda: run(options={"dt": 0}),
     "end time -1 is before": lambda: run(until=-1),
     "method must be": lambda: run(options={"method": "kalman"}),
-    "continuous scalar Lagrange": lambda: run(fem.functionspace(unit_space("triangle", 2).mesh, ("DG", 1))),
-    "different meshes": lambda: run(options={"decomposition": dm.Decomposition.automatic(unit_space("triangle", 4).mesh)}),
-    "cannot have 99 subdomains": lambda: dm.Decomposition.automatic(unit_space("triangle", 2).mesh, count=99),
+    "continuous scalar Lagrange": lambda: run(
+        fem.functionspace(unit_space("triangle", 2).mesh, ("DG", 1))
+    ),
+    "different meshes": lambda: run(
+        options={"decomposition": dm.Decomposition.automatic(unit_space("triangle", 4).mesh)}
+    ),
+    "cannot have 99 subdomains": lambda: dm.Decomposition.automatic(
+        unit_space("triangle", 2).mesh, count=99
+    ),
     "noise must be above 0, but reading 1": lambda: dm.Readings([1, 2], (0, 0), [1, 1], [0.1, -1]),
     "times has shape": lambda: dm.Readings([1, 2, 3], (0, 0), [1, 1], 0.1),
     "1 coordinate.*the mesh has 2": lambda: run(readings=dm.Readings(0.1, [0.5], 1, 0.1)),
@@ -71,7 +79,10 @@ def test_an_exception_in_a_callable_on_one_rank_reaches_all():
 @pytest.mark.parametrize("method", [dm.DefaultMethod, dm.PaperMethod])
 def test_a_schwarz_iteration_that_does_not_converge_is_an_error(method):
     V = unit_space("triangle", 8)
-    options = {"decomposition": dm.Decomposition.boxes(V.mesh, (8, 1)), "method": method(max_sweeps=5)}
+    options = {
+        "decomposition": dm.Decomposition.boxes(V.mesh, (8, 1)),
+        "method": method(max_sweeps=5),
+    }
     with pytest.raises(dm.ConvergenceError, match="did not converge in 5 sweeps"):
         run(V, velocity=(50, 0), initial=bump((0.2, 0.5), 0.2), options=options)
 

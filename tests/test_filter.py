@@ -110,7 +110,11 @@ def test_the_global_method_is_the_paper_method_without_restarts():
     transport = dm.Transport(V, velocity=SPEED)
     readings = dm.RegionReadings(lambda x: x[0] < 0.5, lambda x, t: np.sin(7 * x[0] - 3 * t), 0.3)
     split, mobius = (
-        last(dm.MinimaxFilter(transport, dm.Uncertainty(initial=1, model=1), dt=2e-3, method=m).run(readings, until=0.4))
+        last(
+            dm.MinimaxFilter(transport, dm.Uncertainty(initial=1, model=1), dt=2e-3, method=m).run(
+                readings, until=0.4
+            )
+        )
         for m in (dm.GlobalMethod(horizon=5), dm.PaperMethod(window=5))
     )
     assert split.estimate.x.array == pytest.approx(mobius.estimate.x.array, abs=5e-3)
@@ -134,7 +138,9 @@ def test_a_sensor_on_a_vertex_of_four_subdomains_counts_once():
     state = estimator.step(dm.Readings(1, (0.5, 0.5), 2.0, noise=1.0))
     assert state.readings_used == 1
     # Prior and reading weigh the same, so the estimate goes half way, alike on all sides.
-    assert gathered(state.estimate) == pytest.approx(gathered(interpolated(V, bump((0.5, 0.5), 0.2))))
+    assert gathered(state.estimate) == pytest.approx(
+        gathered(interpolated(V, bump((0.5, 0.5), 0.2)))
+    )
     assert gathered(state.spread)[40] == pytest.approx(np.sqrt(0.5))
 
 
@@ -232,6 +238,20 @@ def test_uncertainty_flows_in_from_upstream(parts):
     assert gathered(last(estimator.run(until=4)).spread)[15:] == pytest.approx(2, rel=0.3)
 
 
+def test_the_spread_is_smaller_downstream_of_a_sensor_in_another_subdomain():
+    V, times = unit_space("interval", 100), np.arange(1, 151) * 0.01
+    estimator = dm.MinimaxFilter(
+        dm.Transport(V, velocity=1.0),
+        dm.Uncertainty(initial=2.0, inflow=2.0),
+        dm.Decomposition.boxes(V.mesh, (4,)),
+        dt=0.01,
+    )
+    spread = gathered(
+        last(estimator.run(dm.Readings(times, [0.2], 0 * times, 0.01), until=1.5)).spread
+    )
+    assert spread[30:].max() < 0.6 * spread[:15].max()
+
+
 @pytest.mark.parametrize("method", ["default", "paper", dm.PaperMethod(pseudo_observations=False)])
 def test_the_estimate_is_the_same_without_the_spread(method):
     V, states = unit_space("quadrilateral", 12), []
@@ -254,7 +274,9 @@ def test_the_estimate_is_the_same_without_the_spread(method):
 @pytest.mark.parametrize("method", ["default", "paper"])
 def test_held_out_and_missing_readings_change_nothing(method):
     V, given = unit_space("quadrilateral", 9), random_readings(2, 30, 0.5, stations=2)
-    others = dm.Readings([0.2, 0.3], (0.9, 0.9), [5.0, np.nan], 0.01, stations="far", held_out="far")
+    others = dm.Readings(
+        [0.2, 0.3], (0.9, 0.9), [5.0, np.nan], 0.01, stations="far", held_out="far"
+    )
     states = []
     for readings in (dm.Readings(**given), [others, dm.Readings(**given)]):
         estimator = dm.MinimaxFilter(

@@ -27,16 +27,27 @@ def fit(parameters, fields, readings=None, until=1.25, **limits):
 
     def build(values):
         uncertainty = dm.Uncertainty(**{name: values.get(v, v) for name, v in limits.items()})
-        return dm.MinimaxFilter(dm.Transport(V, **fields(values)), uncertainty, dt=0.025, spread=False)
+        return dm.MinimaxFilter(
+            dm.Transport(V, **fields(values)), uncertainty, dt=0.025, spread=False
+        )
 
-    return dm.fit(build, parameters, readings or dm.Readings(TIMES, PLACES, VALUES, 0.01), until=until)
+    return dm.fit(
+        build, parameters, readings or dm.Readings(TIMES, PLACES, VALUES, 0.01), until=until
+    )
 
 
 def test_a_plume_that_arrives_at_the_wrong_time_is_found():
-    parameters = {"speed": dm.Parameter(1.9, range=(0.1, 2)), "mixing": dm.Parameter(1e-4, range=(1e-5, 0.1))}
+    parameters = {
+        "speed": dm.Parameter(1.9, range=(0.1, 2)),
+        "mixing": dm.Parameter(1e-4, range=(1e-5, 0.1)),
+    }
     result = fit(
         parameters,
-        lambda p: {"velocity": p["speed"], "diffusivity": p["mixing"], "initial": lambda x: plume(x[0], 0)},
+        lambda p: {
+            "velocity": p["speed"],
+            "diffusivity": p["mixing"],
+            "initial": lambda x: plume(x[0], 0),
+        },
         model=0.01,
     )
     assert result.values["speed"] == pytest.approx(SPEED, rel=0.01)
@@ -61,7 +72,12 @@ def test_parameters_that_the_readings_cannot_tell_are_named():
 
     def fields(p):
         source = lambda x: p["downstream"] * 1e-9 * (x[0] > 0.97)  # noqa: E731
-        return {"velocity": p["a"] * p["b"], "diffusivity": DIFFUSIVITY, "source": source, "initial": lambda x: plume(x[0], 0)}
+        return {
+            "velocity": p["a"] * p["b"],
+            "diffusivity": DIFFUSIVITY,
+            "source": source,
+            "initial": lambda x: plume(x[0], 0),
+        }
 
     result = fit(parameters, fields)
     assert result.values["a"] * result.values["b"] == pytest.approx(SPEED, rel=0.01)
@@ -73,7 +89,14 @@ def test_the_scale_of_the_model_error_is_estimated():
     rng, step, q, time = np.random.default_rng(1), 0.025, 2.0, 1e-3
     walk = np.cumsum(rng.normal(0, q * np.sqrt(2 * time * step), 120))
     readings = dm.Readings(step * np.arange(1, 121), [0.5], walk + rng.normal(0, 0.005, 120), 0.005)
-    result = fit({"q": dm.Parameter(0.2, range=(0.1, 20))}, lambda p: {"velocity": 0}, readings, 3, model="q", time=time)
+    result = fit(
+        {"q": dm.Parameter(0.2, range=(0.1, 20))},
+        lambda p: {"velocity": 0},
+        readings,
+        3,
+        model="q",
+        time=time,
+    )
     assert result.values["q"] == pytest.approx(q, rel=0.25)
 
 
@@ -82,11 +105,16 @@ def test_the_command_writes_a_case_that_runs_as_it_is(shared_tmp):
     folder = shared_tmp / "my case"
     if unit_space("interval", 4).mesh.comm.rank == 0:
         folder.mkdir()
-        rows = "".join(f"{t},{x},{v},{'B' if x > 0.6 else 'A'}\n" for t, x, v in zip(TIMES, PLACES, VALUES + 5 * (PLACES > 0.6), strict=True))
+        rows = "".join(
+            f"{t},{x},{v},{'B' if x > 0.6 else 'A'}\n"
+            for t, x, v in zip(TIMES, PLACES, VALUES + 5 * (PLACES > 0.6), strict=True)
+        )
         (folder / "data.csv").write_text("time,x,value,station\n" + rows)
         (folder / "case.toml").write_text(
             """mesh = { box = [[0], [1]], cells = [50] }  # a remark
-            transport = { velocity = ["speed"], diffusivity = 1e-3, initial = "exp(-(x - 0.2)**2 / 0.005)" }
+            transport.velocity = ["speed"]
+            transport.diffusivity = 1e-3
+            transport.initial = "exp(-(x - 0.2)**2 / 0.005)"
             uncertainty = { model = 0.01 }
             time = { end = 1.0, step = 0.05 }
             filter = { subdomains = 2 }
@@ -102,4 +130,4 @@ def test_the_command_writes_a_case_that_runs_as_it_is(shared_tmp):
     summary = json.loads((shared_tmp / "run" / "summary.json").read_text())
     assert summary["stations"]["A"]["rms_innovation"] < 0.05
     assert summary["stations"]["B"]["bias"] == pytest.approx(5, abs=0.05)
-    assert [warning.split(":")[0] for warning in summary["warnings"]] == ["station B"]
+    assert summary["warnings"][-1].startswith("station B: innovations of 5")

@@ -24,7 +24,9 @@ probes = [{ name = "cut", at = [0.5] }]
 
 def call(*command, cwd, **environment):
     environment = os.environ | {name: str(value) for name, value in environment.items()}
-    return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300)
+    return subprocess.run(
+        command, cwd=cwd, env=environment, capture_output=True, text=True, timeout=300
+    )
 
 
 @pytest.fixture(scope="module")
@@ -38,16 +40,22 @@ def installed(tmp_path_factory):
     built = call(sys.executable, "-m", "pip", "wheel", *options, ".", cwd=source)
     assert built.returncode == 0, built.stderr
     (wheel,) = source.glob("*.whl")
-    call(sys.executable, "-m", "pip", "install", *options, "--target", target, wheel, cwd=source).check_returncode()
+    call(
+        sys.executable, "-m", "pip", "install", *options, "--target", target, wheel, cwd=source
+    ).check_returncode()
     return target
 
 
 def test_the_wheel_runs_a_case_outside_the_checkout(installed, tmp_path):
     path = os.pathsep.join([str(installed), os.environ.get("PYTHONPATH", "")])
     code = "import dolfinx_minimax; print(dolfinx_minimax.__file__)"
-    assert call(sys.executable, "-c", code, cwd=tmp_path, PYTHONPATH=path).stdout.startswith(str(installed))
+    assert call(sys.executable, "-c", code, cwd=tmp_path, PYTHONPATH=path).stdout.startswith(
+        str(installed)
+    )
     for arguments in (("init", "case"), ("run", "case/case.toml", "--out", "out")):
-        done = call(installed / "bin" / "dolfinx-minimax", *arguments, cwd=tmp_path, PYTHONPATH=path)
+        done = call(
+            installed / "bin" / "dolfinx-minimax", *arguments, cwd=tmp_path, PYTHONPATH=path
+        )
         assert done.returncode == 0, done.stderr
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["readings_used"] > 0
 
@@ -64,10 +72,14 @@ def test_one_sensor_and_two_subdomains_on_four_ranks_with_a_cold_cache(tmp_path)
     (tmp_path / "case.toml").write_text(TINY)
     (tmp_path / "one.csv").write_text("time,x,value\n0.1,0.5,1.0\n")
     command = sys.executable, "-m", "dolfinx_minimax", "run", "case.toml", "--out"
-    done = call("mpiexec", "-n", "4", *command, "four", cwd=tmp_path, XDG_CACHE_HOME=tmp_path / "cache")
+    done = call(
+        "mpiexec", "-n", "4", *command, "four", cwd=tmp_path, XDG_CACHE_HOME=tmp_path / "cache"
+    )
     assert done.returncode == 0, done.stderr
     assert any((tmp_path / "cache" / "fenics").iterdir())
     call(*command, "one", cwd=tmp_path, XDG_CACHE_HOME=tmp_path / "cache").check_returncode()
-    one, four = (float((tmp_path / out / "probes.csv").read_text().split(",")[-2]) for out in ("one", "four"))
+    one, four = (
+        float((tmp_path / out / "probes.csv").read_text().split(",")[-2]) for out in ("one", "four")
+    )
     assert one > 0.01
     assert four == pytest.approx(one, rel=1e-9)

@@ -10,7 +10,9 @@ from helpers import WORLD, gathered, last, random_readings
 import dolfinx_minimax as dm
 
 
-def estimate(comm, cell, cells, degree, parts, method, *, metre=1, second=1, gram=1, corner=(0, 0), start=0):
+def estimate(
+    comm, cell, cells, degree, parts, method, *, metre=1, second=1, gram=1, corner=(0, 0), start=0
+):
     """A square of 2 km with a tide, in units in which these are a metre, a second and a gram."""
     side, period, corner = 2000 * metre, 3600 * second, np.array(corner)
     domain = mesh.create_rectangle(comm, [corner, corner + side], [cells] * 2, mesh.CellType[cell])
@@ -35,9 +37,14 @@ def estimate(comm, cell, cells, degree, parts, method, *, metre=1, second=1, gra
     given = random_readings(0, 30, 0.4)
     given["times"][:3], given["points"][:3] = [0, 0.1, 0.2], [(0.5, 0.5), (0, 0.25), (0.5, 0.1)]
     readings = dm.Readings(
-        start + period * given["times"], corner + side * given["points"], gram * given["values"], 0.05 * gram
+        start + period * given["times"],
+        corner + side * given["points"],
+        gram * given["values"],
+        0.05 * gram,
     )
-    estimator = dm.MinimaxFilter(transport, uncertainty, parts, dt=period / 10, start=start, method=method)
+    estimator = dm.MinimaxFilter(
+        transport, uncertainty, parts, dt=period / 10, start=start, method=method
+    )
     state = last(estimator.run(readings, until=start + 0.4 * period))
     assert state.readings_used == 30
     return np.array([gathered(state.estimate), gathered(state.spread)]) / gram
@@ -53,7 +60,9 @@ CASES = [
 
 @pytest.mark.parallel
 @pytest.mark.skipif(WORLD.size == 1, reason="needs mpiexec")
-@pytest.mark.parametrize(("case", "method"), [*((c, "default") for c in CASES), *((c, "paper") for c in CASES[:3])])
+@pytest.mark.parametrize(
+    ("case", "method"), [*((c, "default") for c in CASES), *((c, "paper") for c in CASES[:3])]
+)
 def test_any_number_of_ranks_gives_the_same_answer(case, method):
     pairs = WORLD.Split(WORLD.rank // 2)  # on three ranks, a run on two beside one on one
     everyone, fewer = estimate(WORLD, *case, method), estimate(pairs, *case, method)

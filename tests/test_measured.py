@@ -9,7 +9,12 @@ from sparse_network import SparseNetwork
 @pytest.mark.usefixtures("shared_data")
 @pytest.mark.parametrize(
     ("options", "lowest", "highest"),
-    [({"free": True}, 0.55, 0.6), ({}, 0, 0.2), ({"subdomains": 3}, 0, 0.2), ({"fitted": True}, 0, 0.06)],
+    [
+        ({"free": True}, 0.55, 0.6),
+        ({}, 0, 0.2),
+        ({"subdomains": 3}, 0, 0.2),
+        ({"fitted": True}, 0, 0.06),
+    ],
 )
 def test_the_sand_columns_last_sensor_is_predicted(tmp_path, options, lowest, highest):
     assert lowest < tracers.sand_column(tmp_path, **options) < highest

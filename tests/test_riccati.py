@@ -82,19 +82,30 @@ def test_a_reading_within_a_step_is_conditioned_on_exactly(seed):
 
     propagator = make_propagator(sparse.eye_array(N, format="csr"), sparse.csr_array(a), h)
     ahead = split_forecast(Dense(start), propagator, b, h)
-    sigma, factors = split_update(Dense(start), propagator, ahead, np.eye(2), rows[:, N:], rows[:, :N])
+    sigma, factors = split_update(
+        Dense(start), propagator, ahead, np.eye(2), rows[:, N:], rows[:, :N]
+    )
     assert factors.apply(np.eye(2)) == pytest.approx(gain, abs=1e-9)
     assert factors.apply_transposed(np.eye(N)) == pytest.approx(gain.T, abs=1e-9)
-    assert sigma.array == pytest.approx((joint - joint @ rows.T @ np.linalg.solve(rows @ joint @ rows.T + np.eye(2), rows @ joint))[N:, N:], abs=1e-9)
+    assert sigma.array == pytest.approx(
+        (joint - joint @ rows.T @ np.linalg.solve(rows @ joint @ rows.T + np.eye(2), rows @ joint))[
+            N:, N:
+        ],
+        abs=1e-9,
+    )
 
 
 @pytest.mark.parametrize("kind", [DensePropagator, functools.partial(BandedPropagator, width=4)])
 @pytest.mark.parametrize("size", [10, 70])
 def test_propagators_apply_the_midpoint_rule(kind, size):
     rng = np.random.default_rng(size)
-    bands = sparse.diags_array([rng.normal(size=size - abs(k)) for k in (-3, 0, 1)], offsets=(-3, 0, 1))
+    bands = sparse.diags_array(
+        [rng.normal(size=size - abs(k)) for k in (-3, 0, 1)], offsets=(-3, 0, 1)
+    )
     operator = bands.tocsr() / 10
-    implicit, explicit = (sparse.eye_array(size, format="csr") + sign * operator for sign in (-1, 1))
+    implicit, explicit = (
+        sparse.eye_array(size, format="csr") + sign * operator for sign in (-1, 1)
+    )
     phi = np.linalg.solve(implicit.toarray(), explicit.toarray())
     sigma = np.cov(rng.normal(size=(size, 2 * size)))
     propagator = kind(sparse.eye_array(size, format="csr"), operator, 2.0)

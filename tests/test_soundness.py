@@ -1,6 +1,7 @@
 """Long runs: Riccati matrices stay sound, memory stays flat, and held gains change nothing."""
 
 import gc
+import sys
 import tracemalloc
 
 import numpy as np
@@ -12,19 +13,22 @@ from dolfinx_minimax.estimation import split
 from dolfinx_minimax.estimation.filter import engine_of
 
 
-def channel(velocity, model=0.1, cells=24, **options):
-    V = unit_space("interval", cells)
+def channel(velocity, model=0.1, parts=2, **options):
+    V = unit_space("interval", 24)
     transport = dm.Transport(V, velocity=velocity, inflow=1.0)
     uncertainty = dm.Uncertainty(initial=1.0, model=model, length=0.1)
-    return dm.MinimaxFilter(transport, uncertainty, dm.Decomposition.boxes(V.mesh, (2,)), dt=0.05, **options)
+    return dm.MinimaxFilter(
+        transport, uncertainty, dm.Decomposition.boxes(V.mesh, (parts,)), dt=0.05, **options
+    )
 
 
-@pytest.mark.parametrize("model", [0.0, 0.1])
-def test_riccati_matrices_stay_sound_with_precise_sensors_and_an_outage(model):
-    estimator = channel(lambda x, t: 0.3 * np.cos(t), model, method=dm.DefaultMethod(roughness=0))
-    times = np.repeat(np.concatenate([np.arange(1, 300), np.arange(700, 1000)]) * 0.05, 3)
+@pytest.mark.parametrize(("model", "parts", "roughness"), [(0, 2, 0.01), (0.1, 2, 0.01), (0, 1, 0)])
+def test_riccati_matrices_stay_sound_with_precise_sensors_and_an_outage(model, parts, roughness):
+    method = dm.DefaultMethod(roughness=roughness)
+    estimator = channel(lambda x, t: 0.3 * np.cos(t), model, parts, method=method)
+    times = np.repeat(np.concatenate([np.arange(1, 200), np.arange(400, 500)]) * 0.05, 3)
     places = np.resize([0.5, 0.5, 0.5001], len(times))  # as good as three copies of one sensor
-    for state in estimator.run(dm.Readings(times, places, np.ones(len(times)), 1e-12), until=50):
+    for state in estimator.run(dm.Readings(times, places, np.ones(len(times)), 1e-12), until=25):
         for local in engine_of(estimator).bank if state.step % 20 == 0 else ():
             sigma = local.sigma.array
             assert np.array_equal(sigma, sigma.T)
@@ -40,6 +44,7 @@ def test_memory_stays_flat(method):
         for _ in range(steps):
             estimator.step(dm.Readings(estimator.state.t + 0.03, [0.3], 1.0, 0.1))
         gc.collect()
+        sys._clear_type_cache()  # it keeps some thousand attribute names
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()

@@ -98,7 +98,9 @@ def test_a_uniform_field_stays_uniform_in_a_divergent_flow(method):
         initial=3.0,
         inflow=3.0,
     )
-    assert gathered(free_run(transport, (3, 2), 0.1, 0.5, method).estimate) == pytest.approx(3, 1e-10)
+    assert gathered(free_run(transport, (3, 2), 0.1, 0.5, method).estimate) == pytest.approx(
+        3, 1e-10
+    )
 
 
 @pytest.mark.parametrize("peclet", [0.01, 1, 100, 1e4])
@@ -111,7 +113,9 @@ def test_cuts_do_not_show_at_any_peclet_number(peclet):
         initial=bump((0.3, 0.4), 0.12),
     )
     until = 0.3 if peclet > 1 else 0.02
-    whole, cut = (gathered(free_run(transport, k, until / 40, until).estimate) for k in [(1, 1), (3, 3)])
+    whole, cut = (
+        gathered(free_run(transport, k, until / 40, until).estimate) for k in [(1, 1), (3, 3)]
+    )
     assert np.abs(cut - whole).max() < 0.01 * whole.max()
 
 
@@ -122,6 +126,18 @@ def test_a_step_at_the_inlet_follows_ogata_and_banks():
     exact = special.erfc((x - speed * t) / width) / 2
     exact += np.exp(speed * x / diffusivity) * special.erfc((x + speed * t) / width) / 2
     assert gathered(free_run(transport, (4,), 0.002, t).estimate) == pytest.approx(exact, abs=2e-3)
+
+
+@pytest.mark.parametrize("opens", [0, 2])
+def test_a_stiff_step_does_not_ring_after_a_jump_at_the_inlet(opens):
+    transport = dm.Transport(
+        unit_space("interval", 50), velocity=1.0, diffusivity=0.5, inflow=lambda x, t: t > opens
+    )
+    coarse, fine = (
+        gathered(free_run(transport, (2,), dt, opens + 0.5).estimate) for dt in (0.1, 0.005)
+    )
+    assert coarse == pytest.approx(fine, abs=5e-3)
+    assert coarse[0] == pytest.approx(1, abs=1e-3)
 
 
 def test_diffusion_crosses_a_cut_between_two_materials():
@@ -141,7 +157,9 @@ def test_diffusion_crosses_a_cut_between_two_materials():
     assert gathered(free_run(transport, (2,), 0.005, 4).estimate) == pytest.approx(steady, abs=1e-6)
 
 
-@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 2), ("quadrilateral", 1)])
+@pytest.mark.parametrize(
+    ("cell", "degree"), [("triangle", 1), ("triangle", 2), ("quadrilateral", 1)]
+)
 def test_a_flow_that_seeps_through_a_wall_neither_dilutes_nor_blows_up(cell, degree):
     V = unit_space(cell, 8, degree)
     V.mesh.topology.create_connectivity(1, 2)
@@ -163,12 +181,18 @@ def test_every_form_of_a_field_gives_the_same_run():
     by_hand = fem.Function(fem.functionspace(V.mesh, ("Lagrange", 1, (2,))))
     models = [
         {"velocity": lambda x, t: [t * x[1], 0.5], "diffusivity": 0.01, "source": lambda x: x[0]},
-        {"velocity": (clock * x[1], 0.5), "diffusivity": fem.Constant(V.mesh, 0.01), "source": x[0]},
+        {
+            "velocity": (clock * x[1], 0.5),
+            "diffusivity": fem.Constant(V.mesh, 0.01),
+            "source": x[0],
+        },
         {"velocity": by_hand, "diffusivity": lambda x, t: 0.01, "source": x[0]},
     ]
     results = []
     for model in models:
-        estimator = dm.MinimaxFilter(dm.Transport(V, clock=clock, **model), dm.Uncertainty(), dt=0.1)
+        estimator = dm.MinimaxFilter(
+            dm.Transport(V, clock=clock, **model), dm.Uncertainty(), dt=0.1
+        )
         for t in (0.05, 0.15, 0.25):
             by_hand.interpolate(lambda x, t=t: [t * x[1], 0.5 + 0 * x[0]])
             estimator.step()
@@ -183,14 +207,18 @@ def test_curved_cells_carry_a_rotating_field():
     offsets = np.array([0, 2, 34, 36, 1, 17, 19, 35, 18])
     cells = [34 * j + 2 * i + offsets for j in range(4) for i in range(8)]
     element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
-    V = fem.functionspace(mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points), ("Lagrange", 2))
+    V = fem.functionspace(
+        mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points), ("Lagrange", 2)
+    )
 
     def exact(x, t):
         return np.sin(np.arctan2(x[1], x[0]) - t)
 
     transport = dm.Transport(V, velocity=lambda x: [-x[1], x[0]], initial=exact, inflow=exact)
     state = free_run(transport, (2, 2), 0.02, 1.0)
-    assert state.estimate.x.array == pytest.approx(exact(V.tabulate_dof_coordinates().T, 1), abs=2e-3)
+    assert state.estimate.x.array == pytest.approx(
+        exact(V.tabulate_dof_coordinates().T, 1), abs=2e-3
+    )
 
 
 def test_a_run_ends_at_its_end_and_goes_on_from_there():
@@ -198,4 +226,6 @@ def test_a_run_ends_at_its_end_and_goes_on_from_there():
     estimator = dm.MinimaxFilter(transport, dm.Uncertainty(), dt=0.1, start=1.0)
     states = [*estimator.run(until=1.25), *estimator.run(until=1.4)]
     assert [state.t for state in states] == pytest.approx([1.1, 1.2, 1.25, 1.3, 1.4])
-    assert [state.estimate.x.array[0] for state in states] == pytest.approx([s.t - 1 for s in states])
+    assert [state.estimate.x.array[0] for state in states] == pytest.approx(
+        [s.t - 1 for s in states]
+    )

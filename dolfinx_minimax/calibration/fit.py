@@ -172,7 +172,9 @@ def _descend(
     return whole(result.x)
 
 
-def _information(run: Callable[[np.ndarray], Trial], point: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def _information(
+    run: Callable[[np.ndarray], Trial], point: np.ndarray, axes: np.ndarray
+) -> np.ndarray:
     """Return Fisher's information about these axes."""
     best, centre, scores = run(point), np.clip(point, _STEP, 1 - _STEP), []
     # Innovations larger than expected say that the readings are worth less than stated.

@@ -64,7 +64,9 @@ class Trial:
         """Return whether most of what was read was foreseen, or all of it but for the noise."""
         # The largest misfits are left out, as they may be spikes.
         kept = np.abs(self.scaled()) <= np.quantile(np.abs(self.scaled()), 0.97 if self.gate else 1)
-        misfit, size = (np.mean((x / self.noise)[kept] ** 2) for x in (self.innovations, self.values))
+        misfit, size = (
+            np.mean((x / self.noise)[kept] ** 2) for x in (self.innovations, self.values)
+        )
         return bool(misfit < max(0.3**2 * size, 1.5))
 
     @property
@@ -83,7 +85,9 @@ class Trial:
 
     def deviance(self) -> float:
         """Return −2 log likelihood with this run's own slack."""
-        return float(np.sum(self.likelihood(self.slack) ** 2) + len(self.noise) * np.log(self.slack))
+        return float(
+            np.sum(self.likelihood(self.slack) ** 2) + len(self.noise) * np.log(self.slack)
+        )
 
 
 class Trials:

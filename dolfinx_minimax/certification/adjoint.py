@@ -74,7 +74,7 @@ class Adjoint:
                 self._filter, filter_load = self._filter + state, filter_load + load
             readings[used] -= gains
             self._truth, load = forecast.transposed(self._truth, readings)
-            self._offset += record.load @ (load - filter_load)
+            self._offset += record.taken.load @ (load - filter_load)
 
         self.model_weights = self._layout.add_up(forecast.system.mass @ load)
         self._model += record.model @ np.abs(self.model_weights)

@@ -19,7 +19,6 @@ class Record:
     Attributes:
         number: 1 for the first step.
         taken: The step.
-        load: The model's own load.
         model: The limit of the model error at this rank's nodes.
         inflow: The limit of the boundary values' error there.
         boundary: What makes a load of boundary values, or None if they are exact.
@@ -27,7 +26,6 @@ class Record:
 
     number: int
     taken: Taken
-    load: np.ndarray
     model: np.ndarray
     inflow: np.ndarray
     boundary: sparse.csr_array | None
@@ -67,6 +65,4 @@ class History:
         engine = self._engine
         model, inflow = engine.limits.model, engine.limits.inflow
         boundary = engine.model.boundary_operator() if inflow.mean_square() else None
-        return Record(
-            engine.step, taken, engine.model.load, model.nodal(), inflow.nodal(), boundary
-        )
+        return Record(engine.step, taken, model.nodal(), inflow.nodal(), boundary)

@@ -49,8 +49,6 @@ def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bo
     engine, end = engine_of(estimator), case.period.end
     engine.expect(case.readings)
     options, stop = writer_options(case), 0
-    # A checkpoint compares the filter itself, however the case spells its options.
-    options["model"].pop("filter", None)
     with (
         _reserved(out),
         deferred_signals() as signalled,

@@ -33,10 +33,12 @@ class Scheme:
     Attributes:
         interior_penalty: Whether diffusion crosses cuts. If not, they are d-ADN interfaces.
         stabilisation: The weight of the penalty on jumps of the gradient.
+        damps_stiff_steps: Whether stiff steps leave the midpoint rule for an L-stable one.
     """
 
     interior_penalty: bool
     stabilisation: float
+    damps_stiff_steps: bool
 
 
 class Forms:

@@ -24,6 +24,7 @@ class Subdomain:
         cells: The patch's cells, among this rank's.
         nodes: The patch's nodes, among this rank's, in rising order.
         own_nodes: For each of ``dofs``, its place in ``nodes``.
+        rim: The places in ``nodes`` where the patch ends inside the mesh.
     """
 
     label: int
@@ -31,6 +32,7 @@ class Subdomain:
     cells: np.ndarray
     nodes: np.ndarray
     own_nodes: np.ndarray
+    rim: np.ndarray
 
 
 class Layout:
@@ -81,8 +83,9 @@ class Layout:
         self._sum = self._copy.T.tocsr()
         self._copies = self.add_up(np.ones(self.size))
         self._fetched: WeakKeyDictionary[Field, dict[bool, tuple]] = WeakKeyDictionary()
+        cells_at_node = self._nodes.fetch(nodes.add_up(np.ones(nodes.of_cells.shape)))
         self.subdomains = [
-            self._subdomain(label, cells)
+            self._subdomain(label, cells, cells_at_node)
             for label, cells in zip(share.subdomains, share.patches, strict=True)
         ]
 
@@ -122,6 +125,17 @@ class Layout:
         """Split nodal values evenly between the sides: the transpose of :meth:`to_nodal`."""
         return self.to_state((nodal.T / self._copies).T)
 
+    def around(self, state: np.ndarray) -> np.ndarray:
+        """Return a state's values at all of this rank's nodes, those of halos too."""
+        return self._nodes.fetch(self.to_nodal(state))
+
+    def on_any_rim(self) -> np.ndarray:
+        """Return whether each unknown lies on the rim of some patch, of whichever rank."""
+        marks = np.zeros(len(self.node_numbers))
+        for subdomain in self.subdomains:
+            marks[subdomain.nodes[subdomain.rim]] = 1
+        return self.to_state(self._nodes.add_up(marks)) > 0
+
     def _fetch(self, field: Field, *, cellwise: bool) -> np.ndarray:
         fetched = self._fetched.setdefault(field, {})
         version, values = fetched.get(cellwise, (None, np.empty(0)))
@@ -131,7 +145,10 @@ class Layout:
             fetched[cellwise] = field.version, values
         return values
 
-    def _subdomain(self, label: int, cells: np.ndarray) -> Subdomain:
+    def _subdomain(self, label: int, cells: np.ndarray, cells_at_node: np.ndarray) -> Subdomain:
         dofs = slice(*np.searchsorted(self.dof_labels[: self.size], [label, label + 1]))
-        nodes = np.unique(self.cell_nodes[cells])
-        return Subdomain(label, dofs, cells, nodes, np.searchsorted(nodes, self.dof_nodes[dofs]))
+        nodes, counts = np.unique(self.cell_nodes[cells], return_counts=True)
+        rim = np.flatnonzero(counts < cells_at_node[nodes])
+        return Subdomain(
+            label, dofs, cells, nodes, np.searchsorted(nodes, self.dof_nodes[dofs]), rim
+        )

@@ -8,26 +8,43 @@ from scipy import sparse
 from dolfinx_minimax.discretisation.assembly import Assembly, Matrix, assemble_vector, sort_facets
 from dolfinx_minimax.discretisation.forms import CELLS, Facet, Forms, Scheme
 from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.parallel import total
+from dolfinx_minimax.parallel import largest, total
+from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
 
+GAMMA = 1 - 0.5**0.5
+# The fastest rate of a single unknown, times the step, above which the midpoint rule would ring
+# for more than a few steps. No round number, so that rounding decides no ordinary case.
+_STIFF = 2 + np.pi
+
 
 @dataclass(frozen=True, eq=False)
-class Midpoint:
-    """The midpoint rule for one step: ``(blocks − coupling) m = M u + h/2 f``, ``u⁺ = 2m − u``.
+class System:
+    """The linear system of one step: ``(blocks − coupling) x = M v + weight f`` in each stage.
+
+    The midpoint rule has one stage, with ``v = u`` and ``u⁺ = 2x − u``. It never damps what
+    diffusion or decay would erase within a step, so such a stiff step takes the two stages of
+    Alexander's L-stable rule: ``v = u``, and then ``v = u + (1/γ − 1)(x − u)`` and ``u⁺ = x``.
 
     Attributes:
         h: The length of the step.
+        is_stiff: Whether it has two stages.
         mass: ``M``, with a block for each subdomain.
-        blocks: ``M − h/2 S`` within subdomains. Its pattern is the same at every step.
-        coupling: ``h/2 S`` across cuts, which acts on a state with its ghosts.
+        blocks: ``M − weight S`` within subdomains. Its pattern is the same at every step.
+        coupling: ``weight S`` across cuts, which acts on a state with its ghosts.
     """
 
     h: float
+    is_stiff: bool
     mass: sparse.csr_array
     blocks: sparse.csr_array
     coupling: sparse.csr_array
+
+    @property
+    def weight(self) -> float:
+        """``h/2``, or ``γh`` for a stiff step."""
+        return self.h * (GAMMA if self.is_stiff else 0.5)
 
 
 class Model:
@@ -35,7 +52,6 @@ class Model:
 
     Attributes:
         mass: ``M``, with a block for each subdomain.
-        load: ``f``, from the source and the boundary values.
         version: Changes whenever ``S`` does.
     """
 
@@ -70,39 +86,57 @@ class Model:
         self._blocks, self._coupling, self._in_blocks, self._in_coupling = self._split()
         rows, columns = self._blocks.tocoo().coords
         self._mass_entries = self.mass[rows, columns] if size else np.empty(0)
-        self._midpoint: Midpoint | None = None
+        self._diagonal, self._damps = np.flatnonzero(rows == columns), scheme.damps_stiff_steps
+        self._system: System | None = None
         self._flushing: float | None = None
-        self.load: np.ndarray = np.zeros(size)
         self.version: tuple[int, ...] = ()
-        self._load_version: tuple[int, ...] = ()
+        self._latest_load: tuple[tuple[int, ...], np.ndarray] = (), np.empty(0)
 
     def update(self, t: float) -> None:
-        """Assemble at time ``t`` whatever has changed."""
-        transport = self.transport
-        transport.update(t)
-        version = tuple(field.version for field in self._coefficients().values())
-        if version != self.version:
+        """Assemble ``S`` at time ``t``, if it has changed."""
+        fields = self._coefficients().values()
+        for field in fields:
+            field.update(t)
+        if (version := tuple(field.version for field in fields)) != self.version:
             self.version = version
             self.lend_coefficients(self._assembly)
             self._entries = self._operator.assemble().data
-            self._midpoint = self._flushing = None
-        parts = [(transport.source, self._source), *self._boundaries]
-        version += tuple(field.version for field, _ in parts)
-        if version != self._load_version:
-            self._load_version = version
-            self.load = np.sum([self._test(field, form) for field, form in parts], axis=0)
+            self._system = self._flushing = None
 
-    def midpoint(self, h: float) -> Midpoint:
+    def system(self, h: float) -> System:
         """Return the matrices of a step, as the same object for as long as they are the same."""
-        if self._midpoint is None or self._midpoint.h != h:
-            entries = h / 2 * self._entries
-            self._midpoint = Midpoint(
+        if self._system is None or self._system.h != h:
+            rates = (
+                -self._entries[self._in_blocks[self._diagonal]] / self._mass_entries[self._diagonal]
+            )
+            is_stiff = self._damps and bool(
+                largest(self.layout.comm, h * rates.max(initial=0)) > _STIFF
+            )
+            entries = h * (GAMMA if is_stiff else 0.5) * self._entries
+            self._system = System(
                 h,
+                is_stiff,
                 self.mass,
                 _with_entries(self._blocks, self._mass_entries - entries[self._in_blocks]),
                 _with_entries(self._coupling, entries[self._in_coupling]),
             )
-        return self._midpoint
+        return self._system
+
+    def loads(self, interval: Interval, system: System) -> list[np.ndarray]:
+        """Return ``f``, from the source and the boundary values, for each stage of a step."""
+        # The last stage looks just before the end, where a pulse may stop.
+        return [
+            self._load(interval.at(p)) for p in ((GAMMA, 1 - 1e-5) if system.is_stiff else (0.5,))
+        ]
+
+    def _load(self, t: float) -> np.ndarray:
+        parts = [(self.transport.source, self._source), *self._boundaries]
+        for field in dict(parts):
+            field.update(t)
+        version = self.version + tuple(field.version for field, _ in parts)
+        if version != self._latest_load[0]:
+            self._latest_load = version, np.sum([self._test(*part) for part in parts], axis=0)
+        return self._latest_load[1]
 
     def lend_coefficients(self, assembly: Assembly) -> None:
         """Give an assembly the latest velocity, diffusivity and decay."""

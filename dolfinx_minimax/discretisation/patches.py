@@ -29,12 +29,11 @@ class Patches:
         in_shared = np.zeros(len(layout.cell_nodes), dtype=bool)
         for subdomain in smooth:
             in_shared[subdomain.cells] = True
-        cells_at_node = np.bincount(layout.cell_nodes[in_shared].ravel(), minlength=count)
-        self._rims = {s: self._find_rim(s, cells_at_node) for s in smooth}
+        self._smooth = set(smooth)
         self._pieces = {s: piece for piece, s in enumerate([*exact, *smooth], start=1)}
 
         parts = [np.flatnonzero(in_shared), *(s.cells for s in exact)]
-        parts += [cells for _, cells in self._rims.values()]
+        parts += map(self._cells_at_rim, smooth)
         cells, pieces = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
         keys = pieces[:, None] * count + layout.cell_nodes[cells]
         self._keys, dofs = np.unique(keys, return_inverse=True)
@@ -81,21 +80,20 @@ class Patches:
             self._inflows_of[subdomain] = self._inflows[self._rows(subdomain)]
         return self._inflows_of[subdomain]
 
-    def _find_rim(self, subdomain: Subdomain, cells_at_node: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return which of a patch's nodes lack some of their cells, and its cells at those."""
-        nodes = np.searchsorted(subdomain.nodes, self._layout.cell_nodes[subdomain.cells])
-        on_rim = np.bincount(nodes.ravel()) < cells_at_node[subdomain.nodes]
-        return on_rim, subdomain.cells[on_rim[nodes].any(axis=1)]
+    def _cells_at_rim(self, subdomain: Subdomain) -> np.ndarray:
+        at_rim = np.isin(self._layout.cell_nodes[subdomain.cells], subdomain.nodes[subdomain.rim])
+        return subdomain.cells[at_rim.any(axis=1)]
 
     def _rows(self, subdomain: Subdomain) -> np.ndarray:
-        piece = self._pieces[subdomain] * (
-            self._rims[subdomain][0] if subdomain in self._rims else 1
+        pieces = np.zeros(len(subdomain.nodes), dtype=int)
+        pieces[subdomain.rim if subdomain in self._smooth else ...] = self._pieces[subdomain]
+        return np.searchsorted(
+            self._keys, pieces * len(self._layout.node_numbers) + subdomain.nodes
         )
-        return np.searchsorted(self._keys, piece * len(self._layout.node_numbers) + subdomain.nodes)
 
     def _extract(self, matrix: sparse.csr_array, subdomain: Subdomain) -> sparse.csr_array:
         rows, count = self._rows(subdomain), len(self._layout.node_numbers)
-        if subdomain in self._rims:
+        if subdomain in self._smooth:
             chosen, place = matrix[rows], np.empty(count, dtype=np.int32)
             place[subdomain.nodes] = np.arange(len(rows))
             arrays = chosen.data, place[self._keys[chosen.indices] % count], chosen.indptr

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.model import Midpoint
+from dolfinx_minimax.discretisation.model import System
 from dolfinx_minimax.discretisation.sensors import Batch, Sensors
 from dolfinx_minimax.estimation.bank import Bank, LocalFilter
 from dolfinx_minimax.estimation.dense import LU, Dense
@@ -46,7 +46,7 @@ class ContinuousStep:
     """
 
     def __init__(
-        self, coupler: SchwarzCoupler, system: Midpoint, batch: Batch, feedbacks: list[Feedback]
+        self, coupler: SchwarzCoupler, system: System, batch: Batch, feedbacks: list[Feedback]
     ):
         self.coupler, self.system, self.batch = coupler, system, batch
         self._layout, self._feedbacks = coupler.layout, feedbacks
@@ -143,7 +143,7 @@ class ContinuousFilter:
     def __init__(self, bank: Bank, coupler: SchwarzCoupler, *, pseudo_observations: bool):
         self.bank, self.coupler, self._layout = bank, coupler, coupler.layout
         self._pseudo_observations = pseudo_observations
-        self._drifts: dict[LocalFilter, tuple[Midpoint, np.ndarray]] = {}
+        self._drifts: dict[LocalFilter, tuple[System, np.ndarray]] = {}
         # Pseudo-observations are as precise as the latest real readings; before those, absent.
         bank.weights.memory["noise"] = 0.0
 
@@ -158,10 +158,10 @@ class ContinuousFilter:
             if local.subdomain.label in assimilated:
                 local.weights.memory["has_sensors"] = 1.0
 
-    def forecast(self, system: Midpoint) -> None:
+    def forecast(self, system: System) -> None:
         """Do nothing: the Möbius step cannot begin without the readings."""
 
-    def plan(self, system: Midpoint, batch: Batch) -> ContinuousStep:
+    def plan(self, system: System, batch: Batch) -> ContinuousStep:
         """Advance the Riccati matrices, and return the step that their gains define. Collective."""
         if len(batch) and self._pseudo_observations:
             self.bank.weights.memory["noise"] = float(np.sqrt(np.mean(batch.noise**2)))
@@ -169,7 +169,7 @@ class ContinuousFilter:
             feedbacks = [self._advance(local, system, batch) for local in self.bank]
         return ContinuousStep(self.coupler, system, batch, [f for f in feedbacks if f is not None])
 
-    def _advance(self, local: LocalFilter, system: Midpoint, batch: Batch) -> Feedback | None:
+    def _advance(self, local: LocalFilter, system: System, batch: Batch) -> Feedback | None:
         subdomain, weights, before = local.subdomain, local.weights, local.sigma
         assert isinstance(weights, LocalEllipsoid)
         rows = traces = None
@@ -186,7 +186,7 @@ class ContinuousFilter:
             w = weights.trace_weights(nodes, noise or 1.0)
 
         weighted = w @ seen
-        disturbance = weights.disturbance(self.bank.patches.inflows(subdomain))
+        disturbance = weights.disturbance(self.bank.patches.inflows(subdomain), None)
         information = (seen.T @ weighted).toarray()
         after = mobius_step(before, self._drift(local, system), disturbance, information, system.h)
         local.advance_to(after)
@@ -196,7 +196,7 @@ class ContinuousFilter:
         block = system.blocks[subdomain.dofs, subdomain.dofs].toarray() + gain @ implicit
         return Feedback(subdomain.dofs, gain, LU(block), seen, rows, traces)
 
-    def _drift(self, local: LocalFilter, system: Midpoint) -> np.ndarray:
+    def _drift(self, local: LocalFilter, system: System) -> np.ndarray:
         """Return ``A = M⁻¹S``."""
         if local not in self._drifts or self._drifts[local][0] is not system:
             assert isinstance(local.weights, LocalEllipsoid)
@@ -205,7 +205,7 @@ class ContinuousFilter:
         return self._drifts[local][1]
 
     def _inflow_traces(
-        self, local: LocalFilter, system: Midpoint
+        self, local: LocalFilter, system: System
     ) -> tuple[np.ndarray, sparse.csr_array]:
         """Return the inflow nodes, and rows that average their upwind neighbours' values."""
         dofs, nodes = local.subdomain.dofs, self._layout.dof_nodes

@@ -36,7 +36,7 @@ class CorrelatedWeights:
     """
 
     def __init__(self, model: Model, limits: Limits, roughness: float, *, has_halo: bool):
-        self.roughness, self._has_halo = roughness, has_halo
+        self.roughness, self.has_halo = roughness, has_halo
         self._model, self.layout, self.limits = model, model.layout, limits
         variance = limits.initial.mean_square()
         self.memory = {"elapsed": 0.0, "renewal": 0.0, "background": variance, "outside": variance}
@@ -68,7 +68,7 @@ class CorrelatedWeights:
             memory["outside"] = memory["background"]
 
     def view(self, network: Network, subdomain: Subdomain) -> View:  # noqa: D102
-        return network.view(subdomain, at_home=not self._has_halo)
+        return network.view(subdomain, at_home=not self.has_halo)
 
     def basis(self, subdomain: Subdomain) -> Basis:  # noqa: D102
         return choose_basis(self.layout.node_coordinates[subdomain.nodes], self.limits.length)
@@ -90,7 +90,10 @@ class _Local:
         volumes = self._smoothing @ volumes
         self._smoothing /= np.maximum(volumes, 1e-6 * volumes.max())[:, None]
         self._model = remembered(lambda limits: basis.amplitudes(limits[self._nodes]))
-        self._rates = remembered(self._inflow_rates)
+        self._rim, self._from_rim = subdomain.rim, basis.functions[subdomain.rim].T.tocsr()
+        self._entering = np.empty(0)
+        self._boundary = remembered(self._at_boundary)
+        self._arriving = remembered(self._arriving_variance)
         self._disturbance = remembered(self._combine)
         self._sharing = remembered(_sharing)
 
@@ -101,12 +104,14 @@ class _Local:
         amplitudes = self._basis.amplitudes(shared.initial[self._nodes])
         return np.outer(amplitudes, amplitudes) * self._correlation
 
-    def disturbance(self, inflows: np.ndarray) -> np.ndarray:
+    def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
         shared = self._shared
-        rates = self._rates(inflows, shared.inflow, shared.h)
-        return self._disturbance(
-            self._model(shared.model), shared.persistence, rates, shared.memory["outside"]
-        )
+        # A patch loses some of the variance that it lets in, so its neighbours' is taken amply.
+        entering = np.minimum(shared.memory["outside"], np.inf if rim is None else 2 * rim)
+        if not np.array_equal(entering, self._entering):
+            self._entering = entering
+        arriving = self._arriving(inflows, self._entering, shared.inflow, shared.h)
+        return self._disturbance(self._model(shared.model), shared.persistence, arriving)
 
     def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:
         shared, now = self._shared, self._shared.memory["elapsed"]
@@ -123,20 +128,28 @@ class _Local:
             return np.einsum("ij,ij->i", seen, seen @ sigma)
         if seen.nnz == seen.shape[0] and np.diff(seen.indptr).all():
             return seen.data**2 * sigma.diagonal()[seen.indices]
-        return (seen * (seen @ sigma.T)).sum(axis=1)
+        rows = np.repeat(np.arange(seen.shape[0]), np.diff(seen.indptr))
+        return np.bincount(rows, seen.data * (seen @ sigma.T)[rows, seen.indices], seen.shape[0])
 
-    def _inflow_rates(self, inflows: np.ndarray, limits: np.ndarray, h: float) -> np.ndarray:
-        """Return the rates at which water enters at the rim, and variance at the boundary."""
-        inflows = np.column_stack([inflows, inflows[:, 1] * limits[self._nodes] ** 2])
-        rates = np.maximum(self._smoothing @ self._basis.restrict(inflows), 0)
-        # One step cannot replace more than all the water there is.
-        replaced = np.maximum(h * (rates[:, :1] + rates[:, 1:2]), 1e-300)
-        return rates[:, ::2] * -np.expm1(-replaced) / replaced
+    def _at_boundary(self, inflows: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Return the inflow of water, and that of variance through the outer boundary."""
+        columns = inflows.sum(axis=1), inflows[:, 1] * limits[self._nodes] ** 2
+        return self._basis.restrict(np.column_stack(columns))
 
-    def _combine(
-        self, model: np.ndarray, persistence: float, rates: np.ndarray, outside: float
+    def _arriving_variance(
+        self, inflows: np.ndarray, entering: np.ndarray, limits: np.ndarray, h: float
     ) -> np.ndarray:
-        amplitudes = np.array([math.sqrt(2 * persistence) * model, np.sqrt(rates @ (outside, 1))])
+        """Return the rate at which variance flows in, smoothed over a correlation length."""
+        at_rim = self._from_rim @ (inflows[self._rim, 0] * entering)
+        rates = np.maximum(
+            self._smoothing @ (self._boundary(inflows, limits) + np.outer(at_rim, (0, 1))), 0
+        )
+        # One step cannot replace more than all the water there is.
+        replaced = np.maximum(h * rates[:, 0], 1e-300)
+        return rates[:, 1] * -np.expm1(-replaced) / replaced
+
+    def _combine(self, model: np.ndarray, persistence: float, arriving: np.ndarray) -> np.ndarray:
+        amplitudes = np.array([math.sqrt(2 * persistence) * model, np.sqrt(arriving)])
         disturbance = amplitudes.T.copy() @ amplitudes
         disturbance *= self._correlation
         return disturbance

@@ -25,6 +25,8 @@ class EllipsoidWeights:
         restarts: Whether a new window follows each one.
     """
 
+    has_halo = False
+
     def __init__(self, layout: Layout, limits: Limits, window: float, *, restarts: bool):
         self.layout, self._limits, self.window, self._restarts = layout, limits, window, restarts
         self.memory = {"elapsed": 0.0, "windows": 0.0}
@@ -66,7 +68,7 @@ class LocalEllipsoid:
         """Return the factor by which ``Σ`` grows before this step."""
         return self._shared.growth
 
-    def disturbance(self, inflows: np.ndarray) -> np.ndarray:  # noqa: D102
+    def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:  # noqa: D102
         return self._disturbance(self._shared.model)
 
     def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:  # noqa: D102

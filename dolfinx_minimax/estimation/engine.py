@@ -31,6 +31,7 @@ class Taken:
     """A step that the filter took: the model's part, and the correction by the readings used."""
 
     forecast: Forecast
+    load: np.ndarray
     correction: SplitStep | ContinuousStep
     innovations: Innovations
 
@@ -104,20 +105,21 @@ class Engine:
             bank.weights.update(interval)
             bank.patches.update()
 
-            forecast = Forecast(planner.coupler, model.midpoint(interval.length), batch)
-            state, foreseen = forecast.apply(self.estimate, model.load)
+            forecast = Forecast(planner.coupler, model.system(interval.length), batch)
+            loads = model.loads(interval, forecast.system)
+            state, foreseen = forecast.apply(self.estimate, loads)
             planner.forecast(forecast.system)
             innovations, accepted = self._screen(batch, foreseen)
             correction = planner.plan(forecast.system, accepted)
             surprises = accepted.values - foreseen[innovations.used]
-            state = correction.apply(self.estimate, model.load, state, surprises)
+            state = correction.apply(self.estimate, loads[0], state, surprises)
 
         if largest(self.layout.comm, not np.abs(state).max(initial=0) < 1e150):
             raise ConvergenceError(f"the filter diverged at t = {interval.end:g}")
         self.estimate, self.t = state, interval.end
         self.step += 1
         self.readings_used += len(accepted)
-        return Taken(forecast, correction, innovations)
+        return Taken(forecast, loads[0], correction, innovations)
 
     def check_fields(self, until: float) -> int:
         """Raise now if a field would be unusable before ``until``, and return the steps to go."""

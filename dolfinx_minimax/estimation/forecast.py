@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.model import Midpoint
+from dolfinx_minimax.discretisation.model import GAMMA, System
 from dolfinx_minimax.discretisation.sensors import Batch
 from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
 
@@ -18,19 +18,17 @@ class Forecast:
     """
 
     coupler: SchwarzCoupler
-    system: Midpoint
+    system: System
     batch: Batch
 
-    def apply(self, state: np.ndarray, load: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the next state and the readings."""
-        coupler, system, phases = self.coupler, self.system, self.batch.phases
-        middle = coupler.solve(
-            functools.partial(coupler.solve_blocks, system),
-            lambda x: system.coupling @ coupler.layout.with_ghosts(x),
-            system.mass @ state + system.h / 2 * load,
-            guess=state,
-        )
-        after = 2 * middle - state
+    def apply(self, state: np.ndarray, loads: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the next state and the readings, given the load of each stage."""
+        phases, stage = self.batch.phases, self._solve(state, loads[0], guess=state)
+        if self.system.is_stiff:
+            slope = (stage - state) / GAMMA
+            after = self._solve(state + (1 - GAMMA) * slope, loads[1], guess=state + slope)
+        else:
+            after = 2 * stage - state
         if not len(phases):
             return after, np.empty(0)
         readings = phases * self.batch.network.read(after)
@@ -39,17 +37,35 @@ class Forecast:
         return after, readings
 
     def transposed(self, after: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn columns of weights on the results into weights on the state and on the load."""
-        coupler, system, network = self.coupler, self.system, self.batch.network
-        phases, across = self.batch.phases[:, None], system.coupling.T
+        """Turn columns of weights on the results into those on the state and on a steady load."""
+        system, network, phases = self.system, self.batch.network, self.batch.phases[:, None]
         if len(phases):
             after = after + network.read_transposed(phases * readings)
-        right = coupler.solve(
-            functools.partial(coupler.solve_blocks, system, transposed=True),
-            lambda x: coupler.layout.fold_ghosts(across @ x),
-            2 * after,
-        )
-        state = system.mass @ right - after
+        if system.is_stiff:
+            second = self._solve_transposed(after)
+            carried = system.mass @ second
+            first = self._solve_transposed((1 / GAMMA - 1) * carried)
+            state, load = system.mass @ first + (2 - 1 / GAMMA) * carried, first + second
+        else:
+            load = self._solve_transposed(2 * after)
+            state = system.mass @ load - after
         if (phases < 1).any():
             state += network.read_transposed((1 - phases) * readings)
-        return state, system.h / 2 * right
+        return state, system.weight * load
+
+    def _solve(self, start: np.ndarray, load: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        coupler, system = self.coupler, self.system
+        return coupler.solve(
+            functools.partial(coupler.solve_blocks, system),
+            lambda x: system.coupling @ coupler.layout.with_ghosts(x),
+            system.mass @ start + system.weight * load,
+            guess,
+        )
+
+    def _solve_transposed(self, right: np.ndarray) -> np.ndarray:
+        coupler, across = self.coupler, self.system.coupling.T
+        return coupler.solve(
+            functools.partial(coupler.solve_blocks, self.system, transposed=True),
+            lambda x: coupler.layout.fold_ghosts(across @ x),
+            right,
+        )

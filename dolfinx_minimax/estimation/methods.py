@@ -42,7 +42,7 @@ class Method(abc.ABC):
 
     def scheme(self) -> Scheme:
         """Return the discretisation."""
-        return Scheme(interior_penalty=False, stabilisation=0.0)
+        return Scheme(interior_penalty=False, stabilisation=0.0, damps_stiff_steps=False)
 
     def halo_width(self, limits: Limits) -> float:
         """Return how far a patch reaches beyond its subdomain."""
@@ -84,7 +84,9 @@ class DefaultMethod(Method):
         check_number("roughness", self.roughness, least=0)
 
     def scheme(self) -> Scheme:  # noqa: D102
-        return Scheme(interior_penalty=True, stabilisation=self.stabilisation)
+        return Scheme(
+            interior_penalty=True, stabilisation=self.stabilisation, damps_stiff_steps=True
+        )
 
     def halo_width(self, limits: Limits) -> float:  # noqa: D102
         return self.halo * limits.length

@@ -33,7 +33,7 @@ class DensePropagator:
     """``Φ`` written out: a product with it takes ``2n³`` operations."""
 
     def __init__(self, mass: sparse.csr_array, operator: sparse.csr_array, h: float):
-        whole, half = mass.toarray().T, h / 2 * operator.toarray()  # the mass is symmetric
+        whole, half = mass.toarray(), h / 2 * operator.toarray()
         self._matrix = LU(whole - half).solve(Dense(whole + half))
 
     def apply(self, matrix: Dense) -> Dense:  # noqa: D102

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.discretisation.model import Midpoint
+from dolfinx_minimax.discretisation.model import System
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.estimation.dense import by_column
 from dolfinx_minimax.parallel import total
@@ -41,7 +41,7 @@ class SchwarzCoupler:
         self._solvers: dict[tuple[int, ...], tuple[PETSc.KSP, _Residual]] = {}
 
     def solve_blocks(
-        self, system: Midpoint, right: np.ndarray, *, transposed: bool = False
+        self, system: System, right: np.ndarray, *, transposed: bool = False
     ) -> np.ndarray:
         """Solve within each subdomain. Not collective."""
         return self._factors.solve(system.blocks, right, transposed)

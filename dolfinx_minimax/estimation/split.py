@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_minimax.discretisation.model import Midpoint
+from dolfinx_minimax.discretisation.model import System
 from dolfinx_minimax.discretisation.network import View
 from dolfinx_minimax.discretisation.sensors import Batch, Sensors
 from dolfinx_minimax.estimation.bank import Bank, LocalFilter
 from dolfinx_minimax.estimation.dense import Dense
 from dolfinx_minimax.estimation.propagator import make_propagator
 from dolfinx_minimax.estimation.riccati import Gain, split_forecast, split_update
+from dolfinx_minimax.estimation.rims import Rims
 from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
 from dolfinx_minimax.parallel import collectively, total
 
@@ -74,20 +75,26 @@ class SplitFilter:
     def __init__(self, bank: Bank, coupler: SchwarzCoupler):
         self.bank, self.coupler = bank, coupler
         self._steppers: dict[LocalFilter, _Stepper] = {}
+        has_rims = bank.weights.has_halo and coupler.layout.decomposition.count > 1
+        self._rims = Rims(coupler.layout) if has_rims else None
 
     def expect(self, sensors: Sensors) -> None:
         """Wake the subdomains that these sensors reach."""
-        subdomains, weights = self.coupler.layout.subdomains, self.bank.weights
-        self.bank.wake([s for s in subdomains if len(weights.view(sensors.everywhere, s).rows)])
+        subdomains, view = self.coupler.layout.subdomains, self.bank.weights.view
+        self.bank.wake([s for s in subdomains if len(view(sensors.everywhere, s).rows)])
+        for local in self.bank:
+            if len(view(sensors.assimilated, local.subdomain).rows):
+                local.weights.memory["has_sensors"] = 1.0
 
-    def forecast(self, system: Midpoint) -> None:
+    def forecast(self, system: System) -> None:
         """Advance the Riccati matrices as far as that needs no readings."""
         self._steppers = {f: self._steppers.get(f) or _Stepper(f, self.bank) for f in self.bank}
+        rims = self._rims.variances(self.bank) if self._rims else {}
         with collectively(self.coupler.layout.comm):
-            for stepper in self._steppers.values():
-                stepper.forecast(system)
+            for local, stepper in self._steppers.items():
+                stepper.forecast(system, rims.get(local))
 
-    def plan(self, system: Midpoint, batch: Batch) -> SplitStep:
+    def plan(self, system: System, batch: Batch) -> SplitStep:
         """Finish the Riccati step, and return the step that its gains define."""
         with collectively(self.coupler.layout.comm):
             corrections = [stepper.update(batch) for stepper in self._steppers.values()]
@@ -103,18 +110,20 @@ class _Stepper:
 
     def __init__(self, local: LocalFilter, bank: Bank):
         self._local, self._bank = local, bank
-        self._system: Midpoint | None = None
+        self._system: System | None = None
         self._held: tuple[Dense, np.ndarray, Dense] | None = None
         self._updated: tuple[View, np.ndarray, np.ndarray, Dense, Correction] | None = None
 
-    def forecast(self, system: Midpoint) -> None:
+    def forecast(self, system: System, rim: np.ndarray | None) -> None:
         local, patches = self._local, self._bank.patches
         if system is not self._system:
             operator = local.basis.project(patches.operator(local.subdomain))
-            self._propagator = make_propagator(local.mass, operator, system.h)
+            # Gains need no second order, so a step tilted towards implicit Euler damps enough.
+            mass = local.mass - 0.1 * system.h * operator if system.is_stiff else local.mass
+            self._propagator = make_propagator(mass, operator, system.h)
             self._system, self._held = system, None
         self._before = local.sigma
-        self._disturbance = b = local.weights.disturbance(patches.inflows(local.subdomain))
+        self._disturbance = b = local.weights.disturbance(patches.inflows(local.subdomain), rim)
         if self._held and self._held[0] is local.sigma and self._held[1] is b:
             local.sigma = self._held[2]
         else:

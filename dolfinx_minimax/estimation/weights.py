@@ -22,8 +22,13 @@ class LocalWeights(Protocol):
     def prior(self) -> np.ndarray:
         """Return ``Σ`` for a patch that has had no readings."""
 
-    def disturbance(self, inflows: np.ndarray) -> np.ndarray:
-        """Return ``B``, given the patch's inflows, as the same object while it is the same."""
+    def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
+        """Return ``B``, as the same object while it is the same.
+
+        Args:
+            inflows: Those of the patch.
+            rim: The variance that its neighbours find on its rim, infinite where none is known.
+        """
 
     def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:
         """Return the covariance of the noise, or its diagonal, given ``H`` and the forecast."""
@@ -34,6 +39,9 @@ class LocalWeights(Protocol):
 
 class Weights(Protocol):
     """The weights of all patches."""
+
+    has_halo: bool
+    """Whether patches overlap."""
 
     memory: dict[str, float]
     """All that they carry from step to step."""

@@ -166,7 +166,8 @@ class Case:
 def writer_options(case: Case) -> dict[str, Any]:
     """Return the keyword arguments of the case's :class:`ResultWriter`."""
     entries = case._root.entries
-    model = {name: entries.get(name, {}) for name in _MODEL_TABLES}
+    # A checkpoint compares the filter itself, however the case spells its options.
+    model = {name: entries.get(name, {}) for name in _MODEL_TABLES if name != "filter"}
     if facets := entries["mesh"].get("facets"):
         model["facets"] = facets
     model |= {"parameters": case._defaults, "time": {"start": str(case.period.origin or "")}}

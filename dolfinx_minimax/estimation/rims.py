@@ -1,0 +1,46 @@
+"""Passes uncertainty from each subdomain to the patches that end in it."""
+
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.estimation.bank import Bank, LocalFilter
+from dolfinx_minimax.estimation.dense import Dense
+from dolfinx_minimax.estimation.remembered import remembered
+
+
+class Rims:
+    """The variance on the rims of patches. Collective, as is its method."""
+
+    def __init__(self, layout: Layout):
+        self._layout, self._wanted = layout, layout.on_any_rim()
+        self._samplers: WeakKeyDictionary[LocalFilter, Callable[[Dense], np.ndarray]]
+        self._samplers = WeakKeyDictionary()
+
+    def variances(self, bank: Bank) -> dict[LocalFilter, np.ndarray]:
+        """Return for each patch what the owners of its rim nodes know, or infinity.
+
+        A patch with sensors hears only from others with sensors. The rest may be asleep, and the
+        estimate must not depend on whether they are.
+        """
+        known = np.full((self._layout.size, 2), np.inf)
+        for local in bank:
+            dofs, audiences = local.subdomain.dofs, 1 + _has_sensors(local)
+            if local not in self._samplers:
+                self._samplers[local] = _sampler(local, self._wanted[dofs])
+            known[dofs, :audiences][self._wanted[dofs]] = self._samplers[local](local.sigma)[
+                :, None
+            ]
+        known = self._layout.around(known)
+        return {f: known[f.subdomain.nodes[f.subdomain.rim], _has_sensors(f)] for f in bank}
+
+
+def _has_sensors(local: LocalFilter) -> int:
+    return int(local.weights.memory.get("has_sensors", 0))
+
+
+def _sampler(local: LocalFilter, wanted: np.ndarray) -> Callable[[Dense], np.ndarray]:
+    weights, rows = local.weights, local.lift[np.flatnonzero(wanted)]
+    return remembered(lambda sigma: np.maximum(weights.variances(sigma.array, rows), 0))
