@@ -32,10 +32,10 @@ def cuts():
     for flow, twins in each_flow():
         whole = np.array([twin.run(1, spread=False)[0] for twin in twins])
         show(f"{flow}, global filter", whole, ".1%")
-        for boxes, halo in ((3, 2), (6, 2), (3, 0)):
+        for boxes, halo in ((3, None), (6, None), (3, 0)):
             method = dm.DefaultMethod(halo=halo)
             errors = [twin.run(boxes, spread=False, method=method)[0] for twin in twins]
-            show(f"{flow}, {boxes}×{boxes} with halo {halo}, over the global error", errors / whole)
+            show(f"{flow}, {boxes}×{boxes} with {halo=}, over the global error", errors / whole)
 
 
 def refinement():

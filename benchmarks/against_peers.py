@@ -81,7 +81,7 @@ def compare(label, ours, theirs):
 def paper():
     for experiment, steps in ((LOOP, LOOP_STEPS), (CHANNEL, CHANNEL.steps)):
         twin = Twin(experiment, steps)
-        plain = twin.measure(peers.plain_paper(experiment, twin), 30)
+        plain = twin.measure(peers.plain_paper(experiment, twin), 25)
         for spread in (False, True) if experiment is LOOP else (False,):
             ours = twin.measure(product(experiment, twin, spread=spread), steps)
             compare(f"{experiment.name}, {spread=}, against the plain paper algorithm", ours, plain)

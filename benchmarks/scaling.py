@@ -27,7 +27,7 @@ def measure(task="run", ranks=1, **options):
 
 
 def subdomains():
-    small, large = (measure(boxes=b, sensors=2 * b[0] * b[1], steps=20) for b in ([6, 5], [20, 15]))
+    small, large = (measure(boxes=b, sensors=2 * b[0] * b[1], steps=8) for b in ([6, 5], [20, 15]))
     for name, key in (("time", "seconds"), ("memory", "added_megabytes")):
         print(
             f"300 subdomains against 30: {large[key] / small[key]:.1f} times the {name} "
@@ -36,7 +36,7 @@ def subdomains():
 
 
 def ranks():
-    one, two = (measure(ranks=n, boxes=[10, 10], sensors=200, steps=30)["step"] for n in (1, 2))
+    one, two = (measure(ranks=n, boxes=[10, 10], sensors=200, steps=12)["step"] for n in (1, 2))
     print(
         f"Two ranks against one, 100 subdomains: {one / two:.2f} times as fast "
         f"({one:.3f} s, {two:.3f} s a step)"

@@ -1,10 +1,11 @@
 """One run in a process of its own, so that its memory can be measured. Prints a line of JSON."""
 
 import json
-import resource
+import re
 import sys
 import time
 import tracemalloc
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -24,7 +25,7 @@ def build(
     cell="quadrilateral",
     automatic=False,
     steady=False,
-    length=0.15,
+    length=0.25,
     spread=True,
     counter=None,
 ):
@@ -55,7 +56,8 @@ def scattered_readings(boxes, sensors, steps):
 
 
 def megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    """The peak so far. getrusage would count that of the parent process too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
 
 
 def run(boxes, sensors, steps, count=False, **options):

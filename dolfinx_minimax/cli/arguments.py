@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib.metadata
 import io
+import signal
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from dolfinx_minimax.cli import commands, terminal
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 1 for any other failure."""
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would take a closed pipe for a crash
     with contextlib.ExitStack() as silence:
         if MPI.COMM_WORLD.rank:
             silence.enter_context(contextlib.redirect_stdout(io.StringIO()))

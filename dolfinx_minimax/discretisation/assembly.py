@@ -39,7 +39,7 @@ class Assembly:
     def __init__(
         self, forms: Forms, layout: Layout, cells: np.ndarray, pieces: np.ndarray, dofs: np.ndarray
     ):
-        self._forms = forms
+        self.cells, self.dofs = cells, dofs
         points = layout.share.points[cells]
         keys = pieces[:, None] * (points.max(initial=0) + 1) + points
         _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
@@ -77,7 +77,7 @@ class Assembly:
         """Give a coefficient its values, from :meth:`Layout.on_cells`."""
         function = self._coefficients[symbol]
         blocks = function.x.array.reshape(-1, *values.shape[2:])
-        blocks[function.function_space.dofmap.list] = values[self._cells]
+        blocks[function.function_space.dofmap.list] = values.take(self._cells, axis=0)
 
     def bind(self, compiled: Any, domains: Mapping[int, np.ndarray]) -> fem.Form:
         """Attach a compiled form to cells and facets, given by ``CELLS`` and kind of facet."""
@@ -103,16 +103,19 @@ class Assembly:
 
 
 class Matrix:
-    """A bilinear form with the PETSc matrix that it is assembled into."""
+    """A bilinear form with the PETSc matrix that it is assembled into.
+
+    ``form`` may be replaced by one over fewer cells or facets.
+    """
 
     def __init__(self, form: fem.Form):
-        self._form = form
+        self.form = form
         self._matrix = petsc.create_matrix(form)
 
     def assemble(self) -> sparse.csr_array:
         """Assemble with the present coefficients. The pattern is the same every time."""
         self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self._form)
+        petsc.assemble_matrix(self._matrix, self.form)
         self._matrix.assemble()
         return sparse.csr_array(self._matrix.getValuesCSR()[::-1], shape=self._matrix.size)
 

@@ -46,7 +46,7 @@ class Forms:
 
     Attributes:
         mass: ``M``.
-        operator: ``S``.
+        operator: ``S``, with the speed in each cell as ``data``.
         source: The part of ``f`` from the source ``data``.
         boundary: The part of ``f`` from the boundary values ``data``.
         boundary_operator: The same as a matrix that acts on the values.
@@ -55,6 +55,7 @@ class Forms:
 
     def __init__(self, nodes: Nodes, scheme: Scheme):
         self._scheme, self._degree = scheme, nodes.element.degree
+        self.is_stabilised = scheme.stabilisation > 0
         self._dimension = nodes.cells.dimension
         self.geometry = nodes.space.mesh.ufl_domain().ufl_coordinate_element()
         self._domain = domain = ufl.Mesh(self.geometry)
@@ -101,7 +102,7 @@ class Forms:
             + self.decay * u * v
         ) * self._dx
         if weight := self._scheme.stabilisation / self._degree**1.5:
-            penalty = weight * ufl.avg(self._height**2 * self._speed)
+            penalty = weight * ufl.avg(self._height**2) * ufl.avg(self.data)
             kinks = ufl.jump(ufl.grad(u), self._n) * ufl.jump(ufl.grad(v), self._n)
             form += penalty * kinks * self._dS(Facet.INSIDE)
         return form

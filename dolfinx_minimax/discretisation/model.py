@@ -8,6 +8,7 @@ from scipy import sparse
 from dolfinx_minimax.discretisation.assembly import Assembly, Matrix, assemble_vector, sort_facets
 from dolfinx_minimax.discretisation.forms import CELLS, Facet, Forms, Scheme
 from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.discretisation.operator import Operator
 from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.fields import Field
@@ -72,7 +73,7 @@ class Model:
             Facet.INSIDE: inner[~is_cut],
             Facet.CUT: inner[is_cut],
         }
-        self._operator = Matrix(assembly.bind(forms.operator, domains))
+        self._operator = Operator(forms, layout, assembly, domains)
         self._inflow = assembly.bind(forms.inflow, domains)
         self._boundary_operator = Matrix(assembly.bind(forms.boundary_operator, domains))
         self._source = assembly.bind(forms.source, domains)
@@ -94,13 +95,12 @@ class Model:
 
     def update(self, t: float) -> None:
         """Assemble ``S`` at time ``t``, if it has changed."""
-        fields = self._coefficients().values()
+        fields = self.transport.velocity, self.transport.diffusivity, self.transport.decay
         for field in fields:
             field.update(t)
         if (version := tuple(field.version for field in fields)) != self.version:
             self.version = version
-            self.lend_coefficients(self._assembly)
-            self._entries = self._operator.assemble().data
+            self._entries = self._operator.assemble(self.transport).data
             self._system = self._flushing = None
 
     def system(self, h: float) -> System:
@@ -138,11 +138,6 @@ class Model:
             self._latest_load = version, np.sum([self._test(*part) for part in parts], axis=0)
         return self._latest_load[1]
 
-    def lend_coefficients(self, assembly: Assembly) -> None:
-        """Give an assembly the latest velocity, diffusivity and decay."""
-        for symbol, field in self._coefficients().items():
-            assembly.set(symbol, self.layout.on_cells(field))
-
     def test(self, field: Field) -> np.ndarray:
         """Return the integrals of a field against the basis functions."""
         return self._test(field, self._source)
@@ -158,14 +153,6 @@ class Model:
             self._flushing = float(inflow) / self.transport.nodes.cells.volume
         return self._flushing
 
-    def _coefficients(self) -> dict[object, Field]:
-        forms, transport = self.forms, self.transport
-        return {
-            forms.velocity: transport.velocity,
-            forms.diffusivity: transport.diffusivity,
-            forms.decay: transport.decay,
-        }
-
     def _test(self, field: Field, form: object) -> np.ndarray:
         values = self.layout.on_cells(field)
         if not values.any():
@@ -176,7 +163,7 @@ class Model:
     def _split(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray, np.ndarray]:
         """Find the patterns within and across subdomains, and where their entries are in ``S``."""
         size, labels = self.layout.size, self.layout.dof_labels
-        pattern = self._operator.assemble().tocoo()
+        pattern = self._operator.pattern().tocoo()
         own = pattern.row < size
         within = labels[pattern.row] == labels[pattern.col]
 

@@ -9,6 +9,7 @@ from dolfinx_minimax.discretisation.assembly import Assembly, Matrix, assemble_v
 from dolfinx_minimax.discretisation.forms import CELLS, Facet
 from dolfinx_minimax.discretisation.layout import Subdomain
 from dolfinx_minimax.discretisation.model import Model
+from dolfinx_minimax.discretisation.operator import Operator
 
 
 class Patches:
@@ -37,7 +38,7 @@ class Patches:
         cells, pieces = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
         keys = pieces[:, None] * count + layout.cell_nodes[cells]
         self._keys, dofs = np.unique(keys, return_inverse=True)
-        self._assembly = assembly = Assembly(forms, layout, cells, pieces, dofs.reshape(keys.shape))
+        assembly = Assembly(forms, layout, cells, pieces, dofs.reshape(keys.shape))
 
         outer, inner = assembly.outer, assembly.inner
         conditions = layout.condition_of_facets[cells[outer[:, 0]], outer[:, 1]]
@@ -45,7 +46,7 @@ class Patches:
         stabilised = (pieces[inner[:, 0]] >= 1) & (pieces[inner[:, 0]] <= len(exact))
         domains |= {CELLS: np.arange(len(cells)), Facet.INSIDE: inner[stabilised]}
         self._mass = Matrix(assembly.bind(forms.mass, domains)).assemble()
-        self._matrix = Matrix(assembly.bind(forms.operator, domains))
+        self._matrix = Operator(forms, layout, assembly, domains)
         boundary = np.vstack([domains[Facet.OPEN], domains[Facet.FIXED]])
         self._inflow_forms = [
             assembly.bind(forms.inflow, {Facet.OPEN: facets})
@@ -58,8 +59,8 @@ class Patches:
         """Follow the coupled model's coefficients."""
         if self._pieces and self._version != self._model.version:
             self._version = self._model.version
-            self._model.lend_coefficients(self._assembly)
-            self._operator = self._matrix.assemble()
+            # The coupled model has fetched these coefficients, so no rank waits for another.
+            self._operator = self._matrix.assemble(self._model.transport)
             self._inflows = np.column_stack([assemble_vector(f) for f in self._inflow_forms])
             self._inflows_of.clear()
 

@@ -15,6 +15,7 @@ from dolfinx_minimax.estimation.riccati import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
+_AMPLY = 2.0  # times the neighbours' variance, since a patch loses some of what it lets in
 _JUMP = math.e**0.3
 
 
@@ -106,8 +107,7 @@ class _Local:
 
     def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
         shared = self._shared
-        # A patch loses some of the variance that it lets in, so its neighbours' is taken amply.
-        entering = np.minimum(shared.memory["outside"], np.inf if rim is None else 2 * rim)
+        entering = np.minimum(shared.memory["outside"], np.inf if rim is None else _AMPLY * rim)
         if not np.array_equal(entering, self._entering):
             self._entering = entering
         arriving = self._arriving(inflows, self._entering, shared.inflow, shared.h)

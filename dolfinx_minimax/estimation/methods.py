@@ -32,7 +32,7 @@ class Method(abc.ABC):
         max_sweeps: The number of sweeps after which a step fails.
     """
 
-    tolerance: float = 1e-12
+    tolerance: float = 1e-11
     max_sweeps: int = 2000
 
     def __post_init__(self) -> None:
@@ -67,19 +67,21 @@ class DefaultMethod(Method):
     """Correlated errors, the split stepper, and cuts that are right at every Péclet number.
 
     Args:
-        halo: How far sensors correct across cuts, in correlation lengths.
+        halo: How far sensors correct across cuts, in correlation lengths: by default 3, or 2 in
+            3D, where a patch's cost grows much faster with its width.
         stabilisation: The weight of the penalty that damps waves at the scale of the mesh.
         roughness: The share of the error's variance taken to be finer than the correlation
             length. It keeps precise sensors from making the filter overshoot.
     """
 
-    halo: float = 2.0
+    halo: float | None = None
     stabilisation: float = 0.01
     roughness: float = 0.01
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("halo", self.halo, least=0)
+        if self.halo is not None:
+            check_number("halo", self.halo, least=0)
         check_number("stabilisation", self.stabilisation, least=0)
         check_number("roughness", self.roughness, least=0)
 
@@ -89,16 +91,21 @@ class DefaultMethod(Method):
         )
 
     def halo_width(self, limits: Limits) -> float:  # noqa: D102
-        return self.halo * limits.length
+        return (
+            self.halo if self.halo is not None else min(5 - limits.dimension, 3)
+        ) * limits.length
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:  # noqa: D102
         # Subdomains much narrower than their halos would only repeat each other's work.
-        wide_enough = nodes.cells.volume / (4 * limits.length) ** nodes.cells.dimension
+        width = 4 if limits.dimension == 3 else 5
+        wide_enough = nodes.cells.volume / (width * limits.length) ** nodes.cells.dimension
         count = min(super().subdomain_count(nodes, limits), math.floor(wide_enough + 1e-5))
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
     def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
-        bank = Bank(model, CorrelatedWeights(model, limits, self.roughness, has_halo=self.halo > 0))
+        bank = Bank(
+            model, CorrelatedWeights(model, limits, self.roughness, has_halo=self.halo != 0)
+        )
         return SplitFilter(bank, self._coupler(model.layout))
 
 

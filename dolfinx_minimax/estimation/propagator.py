@@ -4,11 +4,11 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from dolfinx_minimax.estimation.dense import LU, Dense
 
-_NARROWEST_BLOCK = 24  # below this, calls cost more than arithmetic
+_NARROWEST_BLOCK = 16  # below this, calls cost more than arithmetic
 
 
 class Propagator(Protocol):
@@ -23,7 +23,7 @@ class Propagator(Protocol):
 
 def make_propagator(mass: sparse.csr_array, operator: sparse.csr_array, h: float) -> Propagator:
     """Return the propagator that is cheaper for these matrices."""
-    width = max(_bandwidth(mass), _bandwidth(operator), _NARROWEST_BLOCK)
+    width = max(bandwidth(mass), bandwidth(operator), _NARROWEST_BLOCK)
     if 5 * width < mass.shape[0]:
         return BandedPropagator(mass, operator, h, width)
     return DensePropagator(mass, operator, h)
@@ -48,16 +48,20 @@ class BandedPropagator:
 
     def __init__(self, mass: sparse.csr_array, operator: sparse.csr_array, h: float, width: int):
         self._size, self._width = mass.shape[0], width
-        whole, half = _block_rows(mass, width), h / 2 * _block_rows(operator, width)
         # Each block row holds the implicit side's three blocks, then the explicit side's.
-        self._rows = rows = np.concatenate([whole - half, whole + half], axis=2)
-        self._lower, diagonal, self._upper = np.split(rows[:, :, : 3 * width], 3, axis=2)
+        self._rows = rows = np.zeros((-(-self._size // width), width, 6 * width))
+        flat, in_mass, in_operator = rows.ravel(), _places(mass, width), _places(operator, width)
+        flat[in_mass] = flat[in_mass + 3 * width] = mass.data
+        flat[in_operator] -= h / 2 * operator.data
+        flat[in_operator + 3 * width] += h / 2 * operator.data
+        lower, diagonal, upper = (rows[:, :, k * width : (k + 1) * width] for k in range(3))
         padding = np.arange(self._size, len(rows) * width) % width
         diagonal[-1, padding, padding] = np.abs(diagonal[0]).max()
         # The symmetric part is positive definite, so blocks need no pivoting among each other.
         for i in range(len(rows)):
-            pivot = diagonal[i] - self._lower[i] @ self._upper[i - 1] if i else diagonal[i]
+            pivot = diagonal[i] - lower[i] @ upper[i - 1] if i else diagonal[i]
             rows[i] = lapack.dgetri(*lapack.dgetrf(pivot)[:2])[0] @ rows[i]
+        self._lower, self._upper = lower.copy(), upper.copy()
 
     def apply(self, matrix: Dense) -> Dense:  # noqa: D102
         return Dense(self._apply(matrix.array))
@@ -73,23 +77,25 @@ class BandedPropagator:
             shift = (4 - i) * width  # from a row of the array to its column in the block row
             np.matmul(self._rows[i, :, first + shift : last + shift], array[first:last], out=block)
             if i:
-                block -= self._lower[i] @ blocks[i - 1]
+                _subtract_product(block, self._lower[i], blocks[i - 1])
         for i in reversed(range(len(blocks) - 1)):
-            blocks[i] -= self._upper[i] @ blocks[i + 1]
+            _subtract_product(blocks[i], self._upper[i], blocks[i + 1])
         return blocks.reshape(-1, array.shape[1])[:size]
 
 
-def _row_numbers(matrix: sparse.csr_array) -> np.ndarray:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+def bandwidth(matrix: sparse.csr_array) -> int:
+    """Return how far from the diagonal a matrix has entries."""
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+    return int(np.abs(rows - matrix.indices).max(initial=0))
 
 
-def _bandwidth(matrix: sparse.csr_array) -> int:
-    return int(np.abs(_row_numbers(matrix) - matrix.indices).max(initial=0))
+def _places(matrix: sparse.csr_array, width: int) -> np.ndarray:
+    """Return where a banded matrix's entries lie in the first half of the block rows."""
+    rows = np.arange(matrix.shape[0])
+    starts = 6 * width * rows - (rows // width - 1) * width
+    return np.repeat(starts, np.diff(matrix.indptr)) + matrix.indices
 
 
-def _block_rows(matrix: sparse.csr_array, width: int) -> np.ndarray:
-    """Return a banded matrix as rows of three blocks, with shape (rows, width, 3 width)."""
-    rows = _row_numbers(matrix)
-    blocks = np.zeros((-(-matrix.shape[0] // width), width, 3 * width))
-    blocks.ravel()[3 * width * rows + matrix.indices - (rows // width - 1) * width] = matrix.data
-    return blocks
+def _subtract_product(target: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """Subtract in place. BLAS wants columns, so it gets the transposes of these rows."""
+    blas.dgemm(-1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)

@@ -74,14 +74,15 @@ def split_update(
     is then of first order.
     """
     cross = (at_end @ sigma.array.T).T  # between the forecast's error and the innovations
-    covariance, rows = at_end @ cross, at_end
+    covariance, rows = _times(at_end, cross), at_end
     if at_start is not None:
         earlier = (at_start @ before.array.T).T
         carried = propagator.apply(Dense(earlier)).array
         mixed = at_end @ carried
         covariance += at_start @ earlier + mixed + mixed.T
         cross, rows = cross + carried, at_end + at_start
-    innovations = Dense(covariance.T + noise if noise.ndim == 2 else covariance.T)
+    covariance = covariance if covariance.flags.f_contiguous else covariance.T
+    innovations = Dense(covariance + noise if noise.ndim == 2 else covariance)
     least = _LEAST_NOISE * sigma.array.diagonal().max() * (abs(rows) @ np.ones(len(cross))) ** 2
     innovations.add_to_diagonal(least + noise if noise.ndim == 1 else least)
 
@@ -92,6 +93,13 @@ def split_update(
     updated = Dense(blas.dsyrk(-1.0, y, 1.0, sigma.array, lower=True))
     updated.mirror()
     return updated, Gain(y, lower)
+
+
+def _times(rows: Matrix, columns: np.ndarray) -> np.ndarray:
+    """Return a product with a column-major array, which SciPy would first copy."""
+    if isinstance(rows, np.ndarray) or rows.nnz != rows.shape[0] or not (rows.data == 1).all():
+        return rows @ columns
+    return columns.T.take(rows.indices, axis=1).T if np.diff(rows.indptr).all() else rows @ columns
 
 
 def _solve_from_right(lower: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -2,16 +2,13 @@
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from dolfinx_minimax.discretisation.layout import Layout
 from dolfinx_minimax.discretisation.model import System
 from dolfinx_minimax.errors import ConvergenceError
-from dolfinx_minimax.estimation.dense import by_column
+from dolfinx_minimax.estimation.factors import Factors, make_factors
 from dolfinx_minimax.parallel import total
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
@@ -37,14 +34,22 @@ class SchwarzCoupler:
         self.layout = layout
         self.sweeps = 0  # in all solves so far
         self._tolerance, self._max_sweeps, self._accelerate = tolerance, max_sweeps, accelerate
-        self._factors = _SparseFactors()
+        self._factors: Factors | None = None
+        self._factored: System | None = None
         self._solvers: dict[tuple[int, ...], tuple[PETSc.KSP, _Residual]] = {}
 
     def solve_blocks(
         self, system: System, right: np.ndarray, *, transposed: bool = False
     ) -> np.ndarray:
         """Solve within each subdomain. Not collective."""
-        return self._factors.solve(system.blocks, right, transposed)
+        if not len(right):
+            return right.copy()
+        if self._factors is None:
+            self._factors = make_factors(system.blocks)
+        if system is not self._factored:
+            self._factors.refactor(system.blocks.data)
+            self._factored = system
+        return self._factors.solve(right, transposed)
 
     def solve(
         self,
@@ -128,34 +133,3 @@ class _Residual:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, result: PETSc.Vec) -> None:
         values = x.array_r.reshape(self._shape)
         result.array[:] = (values - self.sweep(values)).ravel()
-
-
-class _SparseFactors:
-    """The LU factors of the latest of a series of matrices with one pattern."""
-
-    def __init__(self) -> None:
-        self._source: sparse.csr_array | None = None
-
-    def solve(self, matrix: sparse.csr_array, right: np.ndarray, transposed: bool) -> np.ndarray:
-        if not len(right):
-            return right.copy()
-        if self._source is None:
-            self._create(matrix)
-        if matrix is not self._source:
-            self._source = matrix
-            self._entries[:] = matrix.data
-            self._matrix.assemble()  # tells PETSc that the shared entries have changed
-        return by_column(self._lu.applyTranspose if transposed else self._lu.apply, right)
-
-    def _create(self, matrix: sparse.csr_array) -> None:
-        self._entries = matrix.data.copy()
-        pattern = (array.astype(PETSc.IntType) for array in (matrix.indptr, matrix.indices))
-        self._matrix = PETSc.Mat().createAIJWithArrays(
-            matrix.shape, (*pattern, self._entries), comm=MPI.COMM_SELF
-        )
-        self._lu = PETSc.PC().create(MPI.COMM_SELF)
-        self._lu.setType("lu")
-        self._lu.setFactorSolverType("petsc")
-        # PETSc's test for a zero pivot is absolute, and cell volumes come in any unit.
-        self._lu.setFactorPivot(zeropivot=0.0)
-        self._lu.setOperators(self._matrix)

@@ -1,6 +1,7 @@
 """Quantities that vary in space and time, in any of the forms that users give them."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +70,7 @@ class Field:
 
     def cellwise(self) -> np.ndarray:
         """Return the latest values at each cell's nodes."""
-        return self._values if self._cellwise else self._values[self._nodes.of_cells]
+        return self._values if self._cellwise else self._values.take(self._nodes.of_cells, axis=0)
 
     def nodal(self) -> np.ndarray:
         """Return the latest values at the owned nodes. Collective."""
@@ -80,8 +81,9 @@ class Field:
     def mean_square(self) -> float:
         """Return the mean over the mesh of the squared magnitude. Collective."""
         if self._mean_square is None:
-            cells, squares = self._nodes.cells, self.cellwise() ** 2
-            means = (squares.sum(axis=2) if self._shape else squares).mean(axis=1)
+            cells, size = self._nodes.cells, self._nodes.element.dim
+            values = self.cellwise().reshape(cells.owned, size * math.prod(self._shape))
+            means = np.einsum("ci,ci->c", values, values) / size
             self._mean_square = float(total(self._nodes.comm, cells.volumes @ means)) / cells.volume
         return self._mean_square
 

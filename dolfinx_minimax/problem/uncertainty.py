@@ -48,6 +48,7 @@ class Limits:
         cells = transport.nodes.cells
         size = cells.volume ** (1 / cells.dimension)
         self.length = uncertainty.length or size / (20, 10, 5)[cells.dimension - 1]
+        self.dimension = cells.dimension
         self.time = uncertainty.time
         limits = uncertainty.initial, uncertainty.model, uncertainty.inflow
         self.vanish = all(isinstance(limit, numbers.Real) and limit == 0 for limit in limits)
