@@ -39,7 +39,7 @@ class Assembly:
     def __init__(
         self, forms: Forms, layout: Layout, cells: np.ndarray, pieces: np.ndarray, dofs: np.ndarray
     ):
-        self.cells, self.dofs = cells, dofs
+        self.cells, self.dofs = cells, dofs.astype(np.int32, copy=False)
         points = layout.share.points[cells]
         keys = pieces[:, None] * (points.max(initial=0) + 1) + points
         _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
@@ -63,7 +63,7 @@ class Assembly:
             scalars.dofmap.dof_layout,
             IndexMap(MPI.COMM_SELF, self.size),
             1,
-            graph.adjacencylist(dofs[self._order].astype(np.int32))._cpp_object,
+            graph.adjacencylist(self.dofs[self._order])._cpp_object,
             1,
         )
         space = cpp.fem.FunctionSpace_float64(

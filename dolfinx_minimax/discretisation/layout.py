@@ -56,22 +56,23 @@ class Layout:
 
         self._cells = Route(comm, nodes.cells.owned, share.cells)
         self.cell_points = self._cells.fetch(nodes.cells.points())
-        self.condition_of_facets = self._cells.fetch(transport.condition_of_facets).astype(int)
+        self.condition_of_facets = self._cells.fetch(transport.condition_of_facets).astype(np.int16)
         places, first = np.unique(share.places, return_index=True)
         self.node_numbers = share.nodes.ravel()[first]
         self._by_number = np.argsort(self.node_numbers)
-        self.cell_nodes = np.searchsorted(places, share.places)
+        self.cell_nodes = np.searchsorted(places, share.places).astype(np.int32)
         self._nodes = Route(comm, nodes.owned, self.node_numbers)
         coordinates = nodes.coordinates[: nodes.owned, : nodes.cells.dimension]
         self.node_coordinates = self._nodes.fetch(coordinates - nodes.cells.origin)
 
-        own = np.unique(share.dofs[: share.own])
-        ghosts = np.setdiff1d(share.dofs, own)
+        mine = share.dofs[: share.own]
+        own = np.arange(mine.min(), mine.max() + 1) if share.own else np.empty(0, dtype=int)
+        ghosts = np.unique(share.dofs[share.own :])
         self.size = len(own)
         self._ghosts = Route(comm, self.size, ghosts)
         numbers = np.concatenate([own, ghosts])
         order = np.argsort(numbers)
-        self.cell_dofs = order[np.searchsorted(numbers[order], share.dofs)]
+        self.cell_dofs = order[np.searchsorted(numbers[order], share.dofs)].astype(np.int32)
         self.dof_labels, self.dof_nodes = np.empty((2, len(numbers)), dtype=int)
         self.dof_labels[self.cell_dofs] = share.labels[: share.coupled, None]
         self.dof_nodes[self.cell_dofs] = self.cell_nodes[: share.coupled]

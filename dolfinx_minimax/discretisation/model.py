@@ -53,6 +53,7 @@ class Model:
 
     Attributes:
         mass: ``M``, with a block for each subdomain.
+        is_steady: Whether ``S`` is known never to change.
         version: Changes whenever ``S`` does.
     """
 
@@ -90,18 +91,22 @@ class Model:
         self._diagonal, self._damps = np.flatnonzero(rows == columns), scheme.damps_stiff_steps
         self._system: System | None = None
         self._flushing: float | None = None
+        self._coefficients = transport.velocity, transport.diffusivity, transport.decay
+        self.is_steady = all(field.steady for field in self._coefficients)
         self.version: tuple[int, ...] = ()
         self._latest_load: tuple[tuple[int, ...], np.ndarray] = (), np.empty(0)
 
     def update(self, t: float) -> None:
         """Assemble ``S`` at time ``t``, if it has changed."""
-        fields = self.transport.velocity, self.transport.diffusivity, self.transport.decay
+        fields = self._coefficients
         for field in fields:
             field.update(t)
         if (version := tuple(field.version for field in fields)) != self.version:
             self.version = version
             self._entries = self._operator.assemble(self.transport).data
             self._system = self._flushing = None
+            if self.is_steady:
+                del self._operator
 
     def system(self, h: float) -> System:
         """Return the matrices of a step, as the same object for as long as they are the same."""
@@ -172,7 +177,9 @@ class Model:
             arrays = np.zeros(len(entries)), pattern.col[entries], starts
             return sparse.csr_array(arrays, shape=(size, columns))
 
-        local, coupling = np.flatnonzero(own & within), np.flatnonzero(own & ~within)
+        local, coupling = (
+            np.flatnonzero(own & kind).astype(np.int32) for kind in (within, ~within)
+        )
         return part(local, size), part(coupling, len(labels)), local, coupling
 
 

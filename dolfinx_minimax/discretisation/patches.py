@@ -36,7 +36,7 @@ class Patches:
         parts = [np.flatnonzero(in_shared), *(s.cells for s in exact)]
         parts += map(self._cells_at_rim, smooth)
         cells, pieces = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
-        keys = pieces[:, None] * count + layout.cell_nodes[cells]
+        keys = pieces[:, None].astype(np.int64) * count + layout.cell_nodes[cells]
         self._keys, dofs = np.unique(keys, return_inverse=True)
         assembly = Assembly(forms, layout, cells, pieces, dofs.reshape(keys.shape))
 
@@ -63,6 +63,8 @@ class Patches:
             self._operator = self._matrix.assemble(self._model.transport)
             self._inflows = np.column_stack([assemble_vector(f) for f in self._inflow_forms])
             self._inflows_of.clear()
+            if self._model.is_steady:
+                del self._matrix, self._inflow_forms  # and with them the mesh
 
     def mass(self, subdomain: Subdomain) -> sparse.csr_array:
         """Return the patch's ``M``."""

@@ -9,10 +9,12 @@ from scipy import sparse
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import collectively, joined
+from dolfinx_minimax.problem.cells import Cells
 from dolfinx_minimax.problem.nodes import Nodes
 from dolfinx_minimax.problem.readings import Kernel
 
 _MARGIN = 1e-6  # how far outside a cell, in cell widths, a point still counts as inside
+_LARGEST_KEPT_TREE = 500_000  # cells; a tree takes 200 bytes for each
 
 
 @dataclass
@@ -38,18 +40,15 @@ class Locator:
 
     def __init__(self, nodes: Nodes, labels: np.ndarray):
         self._nodes, self._labels = nodes, labels
-        cells = nodes.cells
-        widest = np.ptp(cells.points(), axis=1).max(initial=0)
-        # A curved cell can bulge out of the box around its points.
-        padding = widest * (10 * _MARGIN if cells.element.degree == 1 else 0.25)
-        owned = np.arange(cells.owned, dtype=np.int32)
-        self._tree = geometry.bb_tree(cells.mesh, cells.dimension, padding=padding, entities=owned)
+        self._tree: geometry.BoundingBoxTree | None = None
 
     def locate(self, positions: np.ndarray) -> Located:
         """Locate rows of three coordinates, the same on every rank."""
         nodes = self._nodes
+        tree = self._tree or _bounding_boxes(nodes.cells)
+        self._tree = tree if nodes.cells.owned <= _LARGEST_KEPT_TREE else None
         finite = np.flatnonzero(np.isfinite(positions).all(axis=1))
-        candidates = geometry.compute_collisions_points(self._tree, positions[finite])
+        candidates = geometry.compute_collisions_points(tree, positions[finite])
         points, cells = np.repeat(finite, np.diff(candidates.offsets)), candidates.array
         targets = positions[points, : nodes.cells.dimension] - nodes.cells.origin
         reference, outside = _pull_back(nodes.cells.element, nodes.cells.points(cells), targets)
@@ -106,6 +105,14 @@ def kernel_rows(nodes: Nodes, positions: np.ndarray, kernel: Kernel) -> sparse.c
 def owned_columns(nodes: Nodes, rows: sparse.csr_array) -> sparse.csr_array:
     """Return the part of the rows that acts on this rank's nodal arrays."""
     return rows[:, nodes.first : nodes.first + nodes.owned]
+
+
+def _bounding_boxes(cells: Cells) -> geometry.BoundingBoxTree:
+    widest = np.ptp(cells.points(), axis=1).max(initial=0)
+    # A curved cell can bulge out of the box around its points.
+    padding = widest * (10 * _MARGIN if cells.element.degree == 1 else 0.25)
+    owned = np.arange(cells.owned, dtype=np.int32)
+    return geometry.bb_tree(cells.mesh, cells.dimension, padding=padding, entities=owned)
 
 
 def _pull_back(

@@ -85,10 +85,10 @@ def _shares(
     for rank in range(ranks):
         mine = range(*np.searchsorted(owners, [rank, rank + 1]))
         own = np.concatenate([none, *(members[i] for i in mine)])
-        touching = np.setdiff1d(cells_at[np.unique(nodes[own])].indices, own)
-        coupled = np.concatenate([own, touching])
-        further = np.setdiff1d(np.concatenate([none, *(patches[i] for i in mine)]), coupled)
-        cells = np.concatenate([coupled, further])
+        coupled = _extended(
+            own, cells_at[np.flatnonzero(np.bincount(nodes[own].ravel()))].indices, len(labels)
+        )
+        cells = _extended(coupled, np.concatenate([none, *(patches[i] for i in mine)]), len(labels))
         position[cells] = np.arange(len(cells))
         yield Share(
             subdomains=mine,
@@ -102,6 +102,14 @@ def _shares(
             dofs=dofs[coupled],
             patches=[position[patches[i]] for i in mine],
         )
+
+
+def _extended(cells: np.ndarray, more: np.ndarray, count: int) -> np.ndarray:
+    """Append those of ``more`` that are new, each once."""
+    is_new = np.zeros(count, dtype=bool)
+    is_new[more] = True
+    is_new[cells] = False
+    return np.concatenate([cells, np.flatnonzero(is_new)])
 
 
 def _number_by_position(
@@ -122,6 +130,7 @@ def _with_halo(
     inside = coordinates[cells].reshape(-1, coordinates.shape[2])[distinct]
     centre = inside.mean(axis=0)
     radius = np.linalg.norm(inside - centre, axis=1).max() + halo
-    nearby = np.setdiff1d(np.array(midpoints.query_ball_point(centre, radius), dtype=int), cells)
+    nearby = np.sort(np.array(midpoints.query_ball_point(centre, radius), dtype=int))
+    nearby = nearby[~np.isin(nearby, cells)]
     distances, _ = KDTree(inside).query(midpoints.data[nearby], distance_upper_bound=halo)
     return np.concatenate([cells, nearby[np.isfinite(distances)]])

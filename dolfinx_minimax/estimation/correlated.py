@@ -87,9 +87,8 @@ class _Local:
         self._correlation = basis.correlation(shared.limits.length)
         volumes = np.abs(basis.functions.T @ mass.sum(axis=1))
         self._shares = volumes / volumes.sum()
-        self._smoothing = np.abs(self._correlation)
-        volumes = self._smoothing @ volumes
-        self._smoothing /= np.maximum(volumes, 1e-6 * volumes.max())[:, None]
+        volumes = np.abs(self._correlation) @ volumes
+        self._nearby_volumes = np.maximum(volumes, 1e-6 * volumes.max())[:, None]
         self._model = remembered(lambda limits: basis.amplitudes(limits[self._nodes]))
         self._rim, self._from_rim = subdomain.rim, basis.functions[subdomain.rim].T.tocsr()
         self._entering = np.empty(0)
@@ -141,8 +140,10 @@ class _Local:
     ) -> np.ndarray:
         """Return the rate at which variance flows in, smoothed over a correlation length."""
         at_rim = self._from_rim @ (inflows[self._rim, 0] * entering)
-        rates = np.maximum(
-            self._smoothing @ (self._boundary(inflows, limits) + np.outer(at_rim, (0, 1))), 0
+        fluxes = self._boundary(inflows, limits) + np.outer(at_rim, (0, 1))
+        edge = np.flatnonzero(fluxes.any(axis=1))
+        rates = (
+            np.maximum(np.abs(self._correlation[edge]).T @ fluxes[edge], 0) / self._nearby_volumes
         )
         # One step cannot replace more than all the water there is.
         replaced = np.maximum(h * rates[:, 0], 1e-300)

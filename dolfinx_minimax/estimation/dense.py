@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.linalg import blas
 
 from dolfinx_minimax.errors import ConvergenceError
 
@@ -41,6 +42,10 @@ class Dense:
         result = Dense.empty(len(self.array), len(other.array))
         self.mat.matTransposeMult(other.mat, result.mat)
         return result
+
+    def add_symmetric(self, factor: float, other: np.ndarray) -> None:
+        """Add a multiple of a symmetric array, in one pass."""
+        blas.daxpy(other.ravel(order="K"), self.array.ravel(order="F"), a=factor)
 
     def add_to_diagonal(self, values: np.ndarray | float) -> None:
         """Add to the diagonal of a square matrix."""

@@ -51,9 +51,10 @@ class Gain:
 
 def split_forecast(sigma: Dense, propagator: Propagator, b: np.ndarray, h: float) -> Dense:
     """Return ``Φ (Σ + h/2 B) Φᵀ + h/2 B``, the first half of a split step."""
-    half = h / 2 * b.T
-    forecast = propagator.congruence(Dense(sigma.array + half))
-    forecast.array += half
+    start = Dense(sigma.array.copy(order="F"))
+    start.add_symmetric(h / 2, b)
+    forecast = propagator.congruence(start)
+    forecast.add_symmetric(h / 2, b)
     forecast.add_to_diagonal(_LEAST_DISTURBANCE * forecast.array.diagonal().max())
     forecast.mirror()
     return forecast
