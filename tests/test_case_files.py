@@ -103,7 +103,8 @@ def gmsh_text(x, y, faces):
 def velocity_at(case, points, t):
     """Return the velocity that a case's model has at those of its nodes that lie at the points."""
     transport = dm.Case(case).build(spread=False).transport
-    transport.update(t)
+    for field in transport.fields:
+        field.update(t)
     nodes = transport.V.tabulate_dof_coordinates()[:, :2]
     distances = np.linalg.norm(nodes - np.array(points)[:, None], axis=2)
     assert distances.min(axis=1).max() < 1e-3

@@ -28,12 +28,10 @@ EXAMPLES = {f"{p.stem}-{i}": code for p in PAGES for i, code in enumerate(blocks
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_a_python_example_runs(name, tmp_path, monkeypatch):
-    if "gmsh" in EXAMPLES[name]:
-        try:
-            import gmsh  # noqa: F401
-        except (ImportError, OSError) as error:
-            pytest.skip(f"gmsh cannot be loaded: {error}")
+def test_a_python_example_runs(name, tmp_path, monkeypatch, request):
+    if "bay.nc" in EXAMPLES[name]:
+        bay = request.getfixturevalue("shared_data") / "flows" / "sfbofs_fvcom.nc"
+        (tmp_path / "bay.nc").symlink_to(bay)
     monkeypatch.chdir(tmp_path)
     exec(compile(EXAMPLES[name], name, "exec"), {"__name__": "__main__"})
 

@@ -107,6 +107,18 @@ def test_probes_that_cannot_be_certified_are_named():
             dm.certify(estimator, None, [probe], at=1)
 
 
+def test_a_run_whose_flow_was_set_by_hand_cannot_be_certified():
+    V = unit_space("interval", 6)
+    speed = fem.Constant(V.mesh, 1.0)
+    estimator = dm.MinimaxFilter(dm.Transport(V, velocity=speed), dm.Uncertainty(initial=1), dt=0.1)
+    estimator.step()
+    assert dm.certify(estimator, None, [dm.Probe.mean("all")], at=0.1)[0].bound > 0
+    speed.value = 2.0
+    estimator.step()
+    with pytest.raises(dm.InputError, match="velocity was changed by hand"):
+        dm.certify(estimator, None, [dm.Probe.mean("all")], at=0.2)
+
+
 def test_a_surface_in_space_is_refused():
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(3,))
     surface = mesh.create_mesh(MPI.COMM_SELF, [[0, 1, 2]], ufl.Mesh(element), np.eye(3))

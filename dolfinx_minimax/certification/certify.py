@@ -56,6 +56,11 @@ def certify(
         raise InputError(f"give one time or more to certify, none before {estimator.start:g}")
     if not 0 < check_number("confidence", confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, not {confidence:g}")
+    if changed := engine_of(estimator).changed_by_hand():
+        raise InputError(
+            f"{changed[0]} was changed by hand during the run, so the run cannot be repeated; "
+            "give it as a callable of (x, t), which may solve for it or look it up"
+        )
     nodes = estimator.transport.nodes
     if bound_map and nodes.count > _LARGEST_MAP:
         raise InputError(

@@ -22,6 +22,7 @@ from dolfinx_minimax.estimation.split import SplitStep
 from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.parallel import largest, one_blas_thread
 from dolfinx_minimax.problem.clock import Clock, Interval
+from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -81,6 +82,8 @@ class Engine:
         self.locator = Locator(transport.nodes, decomposition.labels)
         self.sensors = Sensors(None, transport, self.layout, self.locator)
         self.t, self.step, self.readings_used = clock.start, 0, 0
+        self._fields = [*transport.fields, limits.model, limits.inflow]
+        self._first_versions: dict[Field, int] = {}
         self.estimate = self.layout.to_state(transport.initial.nodal())
 
     def expect(self, readings: AnyReadings, *, assimilate: bool = True) -> None:
@@ -118,17 +121,23 @@ class Engine:
             raise ConvergenceError(f"the filter diverged at t = {interval.end:g}")
         self.estimate, self.t = state, interval.end
         self.step += 1
+        self._first_versions = self._first_versions or {f: f.version for f in self._fields}
         self.readings_used += len(accepted)
         return Taken(forecast, loads[0], correction, innovations)
 
     def check_fields(self, until: float) -> int:
         """Raise now if a field would be unusable before ``until``, and return the steps to go."""
         for interval in self.clock.steps(self.t, until):
-            self.transport.update(interval.at(0.5))
-            self.limits.update(interval.at(0.5))
+            for field in self._fields:
+                field.update(interval.at(0.5))
         for t in (until, self.t):
             self.transport.velocity.update(t)
         return self.clock.count(self.t, until)
+
+    def changed_by_hand(self) -> list[str]:
+        """Return the names of the fields that a second run from the start would not find again."""
+        firsts = self._first_versions.items()
+        return [f.name for f, version in firsts if f.is_set_by_hand and f.version != version]
 
     def snapshot(self) -> Snapshot:
         """Return the present state. Arrays are replaced and never changed, so it copies none."""

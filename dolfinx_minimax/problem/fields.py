@@ -25,6 +25,11 @@ class Field:
         vector: Whether it has a component for each axis.
         signed: Whether it may be negative.
         gaps: Whether it may be NaN.
+
+    Attributes:
+        version: Grows whenever a value changes.
+        steady: Whether it is known never to change.
+        is_set_by_hand: Whether it can change only by the user's doing, and not with the time.
     """
 
     def __init__(
@@ -46,6 +51,7 @@ class Field:
         self._mean_square: float | None = None
         if isinstance(source, list | tuple) and any(map(_is_ufl, source)):
             source = ufl.as_vector(source)
+        self.is_set_by_hand = _is_ufl(source) and clock is None
         self._cellwise = _is_ufl(source) and not isinstance(source, fem.Constant)
         if self._cellwise:
             self._evaluate, self.steady = self._compile(source), False

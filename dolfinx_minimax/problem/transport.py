@@ -100,11 +100,11 @@ class Transport:
         """Return a field on this model's nodes and clock. Collective."""
         return Field(name, source, self.nodes, self.clock, **options)
 
-    def update(self, t: float) -> None:
-        """Sample every coefficient at time ``t``. Collective."""
+    @property
+    def fields(self) -> list[Field]:
+        """All that may vary in time."""
         values = dict.fromkeys(field for _, field in self.conditions)
-        for field in (self.velocity, self.diffusivity, self.decay, self.source, *values):
-            field.update(t)
+        return [self.velocity, self.diffusivity, self.decay, self.source, *values]
 
 
 def _number_facets(nodes: Nodes, tags: MeshTags | None, groups: list[int]) -> np.ndarray:
