@@ -11,7 +11,7 @@ from paper_experiment import DT, NODES_PER_UNIT, NOISE
 
 import dolfinx_minimax as dm
 
-TUNING_STEPS, LOOP_STEPS = 100, 630  # the latter is once round the loop
+TUNING_STEPS, LOOP_STEPS = 60, 630  # the latter is once round the loop
 
 
 class Twin:

@@ -1,8 +1,17 @@
+import gc
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
+
+
+@pytest.fixture(autouse=MPI.COMM_WORLD.size > 1)
+def collect_garbage_together():
+    """DOLFINx's solvers are freed collectively, so ranks must not each pick their own moment."""
+    gc.disable()
+    yield
+    gc.collect()
 
 
 @pytest.fixture

@@ -65,7 +65,8 @@ CASES = [
 )
 def test_any_number_of_ranks_gives_the_same_answer(case, method):
     pairs = WORLD.Split(WORLD.rank // 2)  # on three ranks, a run on two beside one on one
-    everyone, fewer = estimate(WORLD, *case, method), estimate(pairs, *case, method)
+    # In hours, since the paper's method multiplies Σ by 1 + dt at every step.
+    everyone, fewer = (estimate(comm, *case, method, second=1 / 3600) for comm in (WORLD, pairs))
     assert np.abs(everyone - fewer).max() < 1e-9 * np.abs(everyone).max()
 
 
