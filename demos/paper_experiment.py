@@ -78,7 +78,7 @@ class Experiment:
         # With a reading at every node, no sensor needs to reach further than its own: a short
         # length, and no halo. Higher degrees carry the plume better, and so get more trust.
         is_linear = V.ufl_element().degree == 1
-        limits = dm.Uncertainty(initial=3.0, model=1.0 if is_linear else 0.25, length=0.015)
+        limits = dm.Uncertainty(initial=3.0, model=0.7 if is_linear else 0.25, length=0.015)
         default = dm.DefaultMethod(halo=0, stabilisation=0.01 if is_linear else 0.001)
         uncertainty, boxes, chosen = {
             "default": (limits, self.size, default),
