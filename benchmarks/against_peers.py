@@ -1,5 +1,6 @@
 """Times the product beside its peers on the paper's experiments."""
 
+import functools
 import itertools
 import time
 
@@ -11,7 +12,13 @@ from paper_experiment import DT, NODES_PER_UNIT, NOISE
 
 import dolfinx_minimax as dm
 
-TUNING_STEPS, LOOP_STEPS = 60, 630  # the latter is once round the loop
+LOOP_STEPS, TUNING_STEPS = 630, 315  # once round the loop, and half of it
+LADDERS = {
+    "radius": (0.5, 1, 2, 3, 5),
+    "noise": (0.005, 0.015, 0.03, 0.06, 0.12),
+    "length": (0, 1, 2, 4),
+    "batch": (1, 2, 4, 8),
+}
 
 
 class Twin:
@@ -29,16 +36,11 @@ class Twin:
             np.any([experiment.observed((x.T + c).T) for c in corners], axis=0)
         )
 
-    def measure(self, estimates, steps):
-        """Return the seconds for a step, the first one left out, and the estimation error."""
-        results = [next(estimates)]
-        began = time.perf_counter()
-        results += itertools.islice(estimates, steps - 1)
-        seconds = (time.perf_counter() - began) / (steps - 1)
-        errors, sizes = np.linalg.norm(
-            [results - self.truths[:steps], self.truths[:steps]], axis=(2, 3)
-        )
-        return seconds, errors.sum() / sizes.sum()
+    def error(self, estimates):
+        """Return the estimation error over the first steps."""
+        truths = self.truths[: len(estimates)]
+        errors, sizes = np.linalg.norm([estimates - truths, truths], axis=(2, 3))
+        return errors.sum() / sizes.sum()
 
 
 def product(experiment, twin, *, spread):
@@ -58,45 +60,62 @@ def product(experiment, twin, *, spread):
 
 
 def tune_letkf(twin):
-    """Vary one setting at a time, and keep the one with the least error."""
-    best = {"radius": 2, "noise": 0.1, "length": 1, "batch": 2}
-    choices = {"length": (0, 2), "noise": (0.03, 0.3), "radius": (1, 4), "batch": (1, 4)}
-    least = twin.measure(peers.dapper_letkf(LOOP, twin, **best), TUNING_STEPS)[1]
-    for name, values in choices.items():
-        for settings in [best | {name: value} for value in values]:
-            error = twin.measure(peers.dapper_letkf(LOOP, twin, **settings), TUNING_STEPS)[1]
-            if error < least:
-                best, least = settings, error
-    return best
+    """Move one setting at a time to a neighbouring value, for as long as the error falls."""
+
+    @functools.cache
+    def error(places):
+        estimates = peers.dapper_letkf(LOOP, twin, **settings(places))
+        result = twin.error(list(itertools.islice(estimates, TUNING_STEPS)))
+        print(f"  {settings(places)}: {result:.2%}", flush=True)
+        return result
+
+    def settings(places):
+        return {name: LADDERS[name][i] for name, i in zip(LADDERS, places, strict=True)}
+
+    best, before = (2,) * len(LADDERS), None
+    while best != before:
+        before = best
+        for axis, ladder in enumerate(LADDERS.values()):
+            near = range(max(best[axis] - 1, 0), min(best[axis] + 2, len(ladder)))
+            best = min(((*best[:axis], i, *best[axis + 1 :]) for i in near), key=error)
+    return settings(best)
 
 
-def compare(label, ours, theirs):
+def race(label, twin, ours, theirs, their_steps):
+    """Time two filters in turns, so that both meet the same moods of the machine."""
+    runs, steps = (ours, theirs), np.array([len(twin.readings), their_steps]) - 1
+    results, seconds, turns = [[next(run)] for run in runs], np.zeros(2), min(steps[1], 20)
+    for counts in np.diff(np.linspace(0, steps, turns + 1).round().astype(int), axis=0):
+        for i, count in enumerate(counts):
+            began = time.perf_counter()
+            results[i] += itertools.islice(runs[i], count)
+            seconds[i] += time.perf_counter() - began
+    our_step, their_step = 1e3 * seconds / steps
     print(
-        f"{label}: {theirs[0] / ours[0]:.1f} times as fast "
-        f"({ours[0] * 1e3:.1f} ms against {theirs[0] * 1e3:.0f} ms a step)",
+        f"{label}: {their_step / our_step:.1f} times as fast "
+        f"({our_step:.1f} ms against {their_step:.0f} ms a step)",
         flush=True,
     )
+    return results
 
 
 def paper():
-    for experiment, steps in ((LOOP, LOOP_STEPS), (CHANNEL, CHANNEL.steps)):
-        twin = Twin(experiment, steps)
-        plain = twin.measure(peers.plain_paper(experiment, twin), 25)
-        for spread in (False, True) if experiment is LOOP else (False,):
-            ours = twin.measure(product(experiment, twin, spread=spread), steps)
-            compare(f"{experiment.name}, {spread=}, against the plain paper algorithm", ours, plain)
+    for experiment, spread in ((LOOP, False), (LOOP, True), (CHANNEL, False)):
+        twin = Twin(experiment, LOOP_STEPS if experiment is LOOP else CHANNEL.steps)
+        label = f"{experiment.name}, {spread=}, against the plain paper algorithm"
+        ours = product(experiment, twin, spread=spread)
+        race(label, twin, ours, peers.plain_paper(experiment, twin), 41)
 
 
 def filterpy():
     twin = Twin(LOOP, LOOP_STEPS)
-    ours = twin.measure(product(LOOP, twin, spread=False), LOOP_STEPS)
-    compare("Loop against FilterPy", ours, twin.measure(peers.filterpy_kalman(LOOP, twin), 4))
+    ours = product(LOOP, twin, spread=False)
+    race("Loop against FilterPy", twin, ours, peers.filterpy_kalman(LOOP, twin), 6)
 
 
 def letkf():
     twin = Twin(LOOP, LOOP_STEPS)
     settings = tune_letkf(twin)
-    theirs = twin.measure(peers.dapper_letkf(LOOP, twin, **settings), LOOP_STEPS)
-    ours = twin.measure(product(LOOP, twin, spread=False), LOOP_STEPS)
-    compare(f"Loop against the LETKF with {settings}", ours, theirs)
-    print(f"  estimation error {ours[1]:.1%} against {theirs[1]:.1%}")
+    runs = product(LOOP, twin, spread=False), peers.dapper_letkf(LOOP, twin, **settings)
+    ours, theirs = race(f"Loop against the LETKF with {settings}", twin, *runs, LOOP_STEPS)
+    print(f"  estimation error {twin.error(ours):.1%} against {twin.error(theirs):.1%}")

@@ -18,6 +18,7 @@ CHANNEL = Experiment(
     snapshots=(150, 375, 450),
     probe=(10.0, 0.25),
     paper_uncertainty=dm.Uncertainty(initial=0.1**0.5, model=0.1**0.5),
+    uncertainty=dm.Uncertainty(initial=3.0, model=0.7, length=0.015),
 )
 
 if __name__ == "__main__":

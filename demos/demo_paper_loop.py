@@ -16,6 +16,7 @@ LOOP = Experiment(
     snapshots=(25, 180),
     probe=(1.4, 1.4),
     paper_uncertainty=dm.Uncertainty(initial=1.4**0.5, model=5**0.5),
+    uncertainty=dm.Uncertainty(initial=3.0, model=0.3, length=0.15),
 )
 
 if __name__ == "__main__":

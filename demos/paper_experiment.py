@@ -37,6 +37,7 @@ class Experiment:
     snapshots: tuple[int, ...]
     probe: tuple[float, float]
     paper_uncertainty: dm.Uncertainty
+    uncertainty: dm.Uncertainty  # for the default method at degree 1
 
     def truth(self, x, t):
         (cx, cy), variance = self.centre(t), self.width(t) ** 2
@@ -75,11 +76,11 @@ class Experiment:
         transport = dm.Transport(
             V, velocity=self.velocity, diffusivity=DIFFUSIVITY, initial=initial
         )
-        # With a reading at every node, no sensor needs to reach further than its own: a short
-        # length, and no halo. Higher degrees carry the plume better, and so get more trust.
-        is_linear = V.ufl_element().degree == 1
-        limits = dm.Uncertainty(initial=3.0, model=0.7 if is_linear else 0.25, length=0.015)
-        default = dm.DefaultMethod(halo=0, stabilisation=0.01 if is_linear else 0.001)
+        # With a reading at every node, no sensor needs a halo to reach further.
+        limits, default = self.uncertainty, dm.DefaultMethod(halo=0)
+        if V.ufl_element().degree > 1:  # carries the plume better, and so gets more trust
+            limits = dm.Uncertainty(initial=3.0, model=0.25, length=0.015)
+            default = dm.DefaultMethod(halo=0, stabilisation=0.001)
         uncertainty, boxes, chosen = {
             "default": (limits, self.size, default),
             "paper": (self.paper_uncertainty, self.size, dm.PaperMethod()),

@@ -92,9 +92,10 @@ class SplineBasis:
         starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
         columns = np.searchsorted(used, columns[kept]).astype(np.int32)
         self.functions = sparse.csr_array((values[kept], columns, starts), shape=(count, len(used)))
+        self._transposed = self.functions.T  # shares the entries
 
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
-        return self.functions.T.tocsr() @ (matrix @ self.functions)
+        return self._transposed.tocsr() @ (matrix @ self.functions)
 
     def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
         # Splines that barely reach over a coast have next to no mass of their own.
@@ -116,7 +117,7 @@ class SplineBasis:
         return functools.reduce(np.multiply, factors)
 
     def restrict(self, nodal: np.ndarray) -> np.ndarray:  # noqa: D102
-        return self.functions.T @ nodal
+        return self._transposed @ nodal
 
 
 def _gaussian(points: np.ndarray, length: float) -> np.ndarray:

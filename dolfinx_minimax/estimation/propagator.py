@@ -24,7 +24,7 @@ class Propagator(Protocol):
 def make_propagator(mass: sparse.csr_array, operator: sparse.csr_array, h: float) -> Propagator:
     """Return the propagator that is cheaper for these matrices."""
     width = max(bandwidth(mass), bandwidth(operator), _NARROWEST_BLOCK)
-    if 5 * width < mass.shape[0]:
+    if 3 * width < mass.shape[0]:
         return BandedPropagator(mass, operator, h, width)
     return DensePropagator(mass, operator, h)
 

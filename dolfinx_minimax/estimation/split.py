@@ -160,8 +160,8 @@ class _Stepper:
         if (phases < 1).any():
             parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
         combinations = None
-        if noise.ndim == 1 and len(noise) > 2 * len(parts) * seen.shape[1]:
-            # Readings that outnumber the basis tell no more than a few combinations of them.
+        if noise.ndim == 1 and len(noise) > 4 * len(parts) * seen.shape[1]:
+            # Readings that far outnumber the basis tell no more than a few combinations of them.
             dense = np.hstack([sparse.csr_array(part).toarray() for part in parts])
             whitening = noise[:, None] ** -0.5
             orthogonal, rows = linalg.qr(whitening * dense, mode="economic")
