@@ -77,7 +77,7 @@ if comm.rank == 0:
         panels[name].set_ylim(bottom=0)
     for name, axes in panels.items():
         axes.set(xlabel="step", ylabel="concentration" if name in "ab" else "spread")
-        axes.legend()
+        axes.legend(loc="best" if name in "ab" else "center")
     figure.suptitle("The loop at (1.4, 1.4), with the paper's method")
     options.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.out / "uncertainty.png", dpi=110)
