@@ -11,6 +11,8 @@ from dolfinx_minimax.estimation.filter import engine_of
 
 
 class Counter(MPI.Intracomm):
+    __module__ = "mpi4py.MPI"  # by which petsc4py knows a communicator
+
     def __init__(self, comm):
         self.collectives = self.collective_bytes = 0
         PETSc.Log.begin()
