@@ -41,11 +41,14 @@ def cuts():
 def refinement():
     for flow, twins in each_flow():
         twins[0].filter(None)  # compiles the forms
-        errors, costs = np.transpose(
-            [np.divide(twin.run(None, 144), twin.run(None, 36)) for twin in twins]
-        )
+        coarse = np.array([twin.run(None, 36) for twin in twins])
+        errors, costs = np.transpose([twin.run(None, 144) for twin in twins] / coarse)
         show(f"{flow}, 144×144 over 36×36 cells, error", errors)
         show(f"{flow}, 144×144 over 36×36 cells, cost", costs, ".1f")
+        # The stabilisation damps a given wave in proportion to the cube of the cells' size.
+        as_damped = dm.DefaultMethod(stabilisation=4**3 * dm.DefaultMethod().stabilisation)
+        errors = [twin.run(None, 144, method=as_damped, spread=False)[0] for twin in twins]
+        show(f"{flow}, the same with the coarse mesh's damping, error", errors / coarse[:, 0])
 
 
 def spikes():

@@ -63,7 +63,8 @@ class SparseNetwork:
             diffusivity=1e-5,
         )
         decomposition = boxes and dm.Decomposition.boxes(square, (boxes, boxes))
-        uncertainty = dm.Uncertainty(initial=1.0, model=0.05, length=0.25)
+        # The wrong velocity, up to 0.03, times the slope of two plumes that overlap, up to 6.
+        uncertainty = dm.Uncertainty(initial=1.0, model=0.2, length=0.25)
         return dm.MinimaxFilter(transport, uncertainty, decomposition, dt=DT, **options)
 
     def run(self, boxes, cells=36, spikes=0.0, **options):
