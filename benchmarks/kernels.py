@@ -7,9 +7,9 @@ import peers
 from scipy import sparse
 from scipy.linalg import blas
 
-from dolfinx_minimax.estimation.dense import Dense
-from dolfinx_minimax.estimation.propagator import BandedPropagator, DensePropagator
-from dolfinx_minimax.estimation.riccati import split_forecast, split_update
+from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.riccati.propagator import BandedPropagator, DensePropagator
+from dolfinx_minimax.estimation.riccati.steppers import split_forecast, split_update
 
 
 def fastest(work):

@@ -4,7 +4,7 @@ from dolfinx_minimax import _platform  # noqa: F401  (says how to get DOLFINx if
 from dolfinx_minimax.calibration.fit import Fit, fit
 from dolfinx_minimax.certification.certify import certify
 from dolfinx_minimax.certification.results import Bound, Certificate, WorstCase
-from dolfinx_minimax.discretisation.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, PaperMethod

@@ -2,6 +2,7 @@
 
 import ast
 import csv
+import graphlib
 import json
 import re
 import shlex
@@ -13,6 +14,7 @@ import dolfinx_minimax as dm
 from dolfinx_minimax.cli import main
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "dolfinx_minimax"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     *("errors", "_platform", "parallel", "problem", "discretisation", "estimation"),
@@ -68,16 +70,31 @@ def test_the_api_page_names_all_that_is_public():
     assert [name for name in dm.__all__ if f"`{name}" not in text] == []
 
 
-def test_imports_run_one_way():
-    for rank, layer in enumerate(LAYERS):
-        package = ROOT / "dolfinx_minimax"
-        for file in [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]:
-            modules = [
-                n.module
-                for n in ast.walk(ast.parse(file.read_text()))
-                if isinstance(n, ast.ImportFrom)
-            ]
-            used = {
-                module.split(".")[1] for module in modules if module.startswith("dolfinx_minimax.")
-            }
-            assert used <= set(LAYERS[: rank + 1]), file
+def imports():
+    """Yield the dotted paths, within the package, of each module and of each name it imports."""
+    for file in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
+                for name in node.names:
+                    target = *node.module.split(".")[1:], name.name
+                    yield file.relative_to(PACKAGE).with_suffix("").parts, target
+
+
+def test_imports_run_down_the_layers():
+    for source, target in imports():
+        if source[0] not in ("__init__", "__main__"):
+            assert LAYERS.index(target[0]) <= LAYERS.index(source[0]), (source, target)
+
+
+def test_no_two_parts_of_any_folder_need_each_other():
+    order = graphlib.TopologicalSorter()
+    for source, target in imports():
+        depth = 1 + [a == b for a, b in zip(source, target, strict=False)].index(False)
+        order.add(source[:depth], target[:depth])
+    assert len(list(order.static_order())) > len(LAYERS)
+
+
+def test_the_map_of_the_code_names_every_folder():
+    text = (ROOT / "docs" / "code.md").read_text()
+    folders = [file.parent.name for file in PACKAGE.glob("*/**/__init__.py")]
+    assert [name for name in folders if f"{name}/`" not in text] == []

@@ -5,7 +5,7 @@ import pytest
 from helpers import unit_space
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.discretisation.patches import Patches
+from dolfinx_minimax.discretisation.matrices.patches import Patches
 from dolfinx_minimax.estimation.filter import engine_of
 
 

@@ -6,9 +6,13 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, sparse
 
-from dolfinx_minimax.estimation.dense import Dense
-from dolfinx_minimax.estimation.propagator import BandedPropagator, DensePropagator, make_propagator
-from dolfinx_minimax.estimation.riccati import mobius_step, split_forecast, split_update
+from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.riccati.propagator import (
+    BandedPropagator,
+    DensePropagator,
+    make_propagator,
+)
+from dolfinx_minimax.estimation.riccati.steppers import mobius_step, split_forecast, split_update
 
 N = 6
 

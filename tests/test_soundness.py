@@ -9,8 +9,8 @@ import pytest
 from helpers import last, unit_space
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.estimation import split
 from dolfinx_minimax.estimation.filter import engine_of
+from dolfinx_minimax.estimation.planners import split
 
 
 def channel(velocity, model=0.1, parts=2, **options):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_minimax.certification.history import Record
-from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.estimation.split import SplitStep
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.estimation.planners.split import SplitStep
 from dolfinx_minimax.parallel import total
 
 

@@ -11,8 +11,8 @@ from dolfinx_minimax.certification.adjoint import Adjoint, Budget
 from dolfinx_minimax.certification.consistency import Suspect, Watch
 from dolfinx_minimax.certification.history import History
 from dolfinx_minimax.certification.results import Bound, Certificate, WorstCase
-from dolfinx_minimax.discretisation.functionals import probe_rows
-from dolfinx_minimax.discretisation.sensors import AnyReadings
+from dolfinx_minimax.discretisation.observation.functionals import probe_rows
+from dolfinx_minimax.discretisation.observation.sensors import AnyReadings
 from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.estimation.engine import Engine
 from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, restarted

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_minimax.discretisation.decomposition import Decomposition
-from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.discretisation.model import Model
-from dolfinx_minimax.discretisation.points import Locator
-from dolfinx_minimax.discretisation.sensors import AnyReadings, Batch, Sensors, as_sets
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.discretisation.observation.points import Locator
+from dolfinx_minimax.discretisation.observation.sensors import AnyReadings, Batch, Sensors, as_sets
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import ConvergenceError
-from dolfinx_minimax.estimation.continuous import ContinuousStep
-from dolfinx_minimax.estimation.dense import Dense
-from dolfinx_minimax.estimation.forecast import Forecast
 from dolfinx_minimax.estimation.gate import Gate
 from dolfinx_minimax.estimation.methods import Method
-from dolfinx_minimax.estimation.split import SplitStep
+from dolfinx_minimax.estimation.planners.continuous import ContinuousStep
+from dolfinx_minimax.estimation.planners.split import SplitStep
+from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.schwarz.forecast import Forecast
 from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.parallel import largest, one_blas_thread
 from dolfinx_minimax.problem.clock import Clock, Interval

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dolfinx_minimax.discretisation.decomposition import Decomposition
-from dolfinx_minimax.discretisation.sensors import AnyReadings
+from dolfinx_minimax.discretisation.observation.sensors import AnyReadings
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.estimation.engine import Engine, Snapshot
 from dolfinx_minimax.estimation.methods import Method, as_method
 from dolfinx_minimax.estimation.state import Innovations, State

@@ -4,16 +4,16 @@ import abc
 import math
 from dataclasses import dataclass
 
-from dolfinx_minimax.discretisation.forms import Scheme
-from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.discretisation.model import Model
+from dolfinx_minimax.discretisation.matrices.forms import Scheme
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import InputError, check_count, check_number
-from dolfinx_minimax.estimation.bank import Bank
-from dolfinx_minimax.estimation.continuous import ContinuousFilter
-from dolfinx_minimax.estimation.correlated import CorrelatedWeights
-from dolfinx_minimax.estimation.ellipsoids import EllipsoidWeights
-from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
-from dolfinx_minimax.estimation.split import SplitFilter
+from dolfinx_minimax.estimation.planners.bank import Bank
+from dolfinx_minimax.estimation.planners.continuous import ContinuousFilter
+from dolfinx_minimax.estimation.planners.split import SplitFilter
+from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
+from dolfinx_minimax.estimation.weights.correlated import CorrelatedWeights
+from dolfinx_minimax.estimation.weights.ellipsoids import EllipsoidWeights
 from dolfinx_minimax.problem.nodes import Nodes
 from dolfinx_minimax.problem.uncertainty import Limits
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh as meshes
 
-from dolfinx_minimax.discretisation.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.files.case.sections import Section
 from dolfinx_minimax.files.case.values import Values

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.sensors import PointSource, Sensors
+from dolfinx_minimax.discretisation.observation.sensors import PointSource, Sensors
 from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.problem.readings import Readings
 

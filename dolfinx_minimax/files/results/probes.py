@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.functionals import probe_rows
+from dolfinx_minimax.discretisation.observation.functionals import probe_rows
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.engine import Engine
 from dolfinx_minimax.estimation.state import State

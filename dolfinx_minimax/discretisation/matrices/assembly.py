@@ -13,8 +13,8 @@ from dolfinx.fem import IntegralType, petsc
 from dolfinx.mesh import create_mesh
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.forms import CELLS, Facet, Forms
-from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
 
 _MEASURES = {"cell": IntegralType.cell} | {
     kind.name: kind for kind in (IntegralType.exterior_facet, IntegralType.interior_facet)

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.basis import Basis, choose_basis
-from dolfinx_minimax.discretisation.layout import Subdomain
-from dolfinx_minimax.discretisation.model import Model
-from dolfinx_minimax.discretisation.network import Network, View
-from dolfinx_minimax.discretisation.sensors import Batch
+from dolfinx_minimax.discretisation.matrices.basis import Basis, choose_basis
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.discretisation.observation.network import Network, View
+from dolfinx_minimax.discretisation.observation.sensors import Batch
+from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
 from dolfinx_minimax.estimation.remembered import remembered
-from dolfinx_minimax.estimation.riccati import Matrix
+from dolfinx_minimax.estimation.riccati.steppers import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from dolfinx_minimax.estimation.dense import LU, Dense
+from dolfinx_minimax.estimation.riccati.dense import LU, Dense
 
 _NARROWEST_BLOCK = 16  # below this, calls cost more than arithmetic
 

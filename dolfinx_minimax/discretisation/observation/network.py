@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.layout import Layout, Subdomain
-from dolfinx_minimax.discretisation.points import owned_columns
+from dolfinx_minimax.discretisation.observation.points import owned_columns
+from dolfinx_minimax.discretisation.subdomains.layout import Layout, Subdomain
 from dolfinx_minimax.parallel import total
 
 _COLUMNS = "owned", "local", "homes", "sizes", "sources", "nodes", "smeared"

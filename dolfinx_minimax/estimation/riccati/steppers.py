@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from dolfinx_minimax.errors import ConvergenceError
-from dolfinx_minimax.estimation.dense import LU, Dense
-from dolfinx_minimax.estimation.propagator import Propagator
+from dolfinx_minimax.estimation.riccati.dense import LU, Dense
+from dolfinx_minimax.estimation.riccati.propagator import Propagator
 
 Matrix: TypeAlias = np.ndarray | sparse.csr_array
 

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, la
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.points import Locator, owned_columns
+from dolfinx_minimax.discretisation.observation.points import Locator, owned_columns
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import collectively, total
 from dolfinx_minimax.problem.nodes import Nodes

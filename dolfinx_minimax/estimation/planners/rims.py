@@ -5,10 +5,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.estimation.bank import Bank, LocalFilter
-from dolfinx_minimax.estimation.dense import Dense
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.estimation.planners.bank import Bank, LocalFilter
 from dolfinx_minimax.estimation.remembered import remembered
+from dolfinx_minimax.estimation.riccati.dense import Dense
 
 
 class Rims:

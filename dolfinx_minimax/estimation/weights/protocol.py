@@ -1,15 +1,15 @@
-"""What a method makes of the user's limits: the matrices of the Riccati equation."""
+"""What the planners ask of any method's weights."""
 
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.basis import Basis
-from dolfinx_minimax.discretisation.layout import Subdomain
-from dolfinx_minimax.discretisation.network import Network, View
-from dolfinx_minimax.discretisation.sensors import Batch
-from dolfinx_minimax.estimation.riccati import Matrix
+from dolfinx_minimax.discretisation.matrices.basis import Basis
+from dolfinx_minimax.discretisation.observation.network import Network, View
+from dolfinx_minimax.discretisation.observation.sensors import Batch
+from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
+from dolfinx_minimax.estimation.riccati.steppers import Matrix
 from dolfinx_minimax.problem.clock import Interval
 
 

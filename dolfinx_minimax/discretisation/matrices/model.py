@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.assembly import Assembly, Matrix, assemble_vector, sort_facets
-from dolfinx_minimax.discretisation.forms import CELLS, Facet, Forms, Scheme
-from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.discretisation.operator import Operator
+from dolfinx_minimax.discretisation.matrices.assembly import (
+    Assembly,
+    Matrix,
+    assemble_vector,
+    sort_facets,
+)
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms, Scheme
+from dolfinx_minimax.discretisation.matrices.operator import Operator
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.fields import Field

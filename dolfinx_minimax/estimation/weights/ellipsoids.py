@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_minimax.discretisation.basis import Basis, NodalBasis
-from dolfinx_minimax.discretisation.layout import Layout, Subdomain
-from dolfinx_minimax.discretisation.network import Network, View
-from dolfinx_minimax.discretisation.sensors import Batch
+from dolfinx_minimax.discretisation.matrices.basis import Basis, NodalBasis
+from dolfinx_minimax.discretisation.observation.network import Network, View
+from dolfinx_minimax.discretisation.observation.sensors import Batch
+from dolfinx_minimax.discretisation.subdomains.layout import Layout, Subdomain
 from dolfinx_minimax.estimation.remembered import remembered
-from dolfinx_minimax.estimation.riccati import Matrix
+from dolfinx_minimax.estimation.riccati.steppers import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 

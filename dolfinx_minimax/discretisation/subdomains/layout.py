@@ -6,8 +6,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.decomposition import Decomposition
-from dolfinx_minimax.discretisation.sharing import deal
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.sharing import deal
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import Route
 from dolfinx_minimax.problem.fields import Field

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.layout import Layout
-from dolfinx_minimax.discretisation.network import Network
-from dolfinx_minimax.discretisation.points import Locator, kernel_rows
+from dolfinx_minimax.discretisation.observation.network import Network
+from dolfinx_minimax.discretisation.observation.points import Locator, kernel_rows
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import collectively, joined
 from dolfinx_minimax.problem.clock import Interval

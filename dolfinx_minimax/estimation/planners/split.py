@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_minimax.discretisation.model import System
-from dolfinx_minimax.discretisation.network import View
-from dolfinx_minimax.discretisation.sensors import Batch, Sensors
-from dolfinx_minimax.estimation.bank import Bank, LocalFilter
-from dolfinx_minimax.estimation.dense import Dense
-from dolfinx_minimax.estimation.propagator import make_propagator
-from dolfinx_minimax.estimation.riccati import Gain, split_forecast, split_update
-from dolfinx_minimax.estimation.rims import Rims
-from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
+from dolfinx_minimax.discretisation.matrices.model import System
+from dolfinx_minimax.discretisation.observation.network import View
+from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
+from dolfinx_minimax.estimation.planners.bank import Bank, LocalFilter
+from dolfinx_minimax.estimation.planners.rims import Rims
+from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.riccati.propagator import make_propagator
+from dolfinx_minimax.estimation.riccati.steppers import Gain, split_forecast, split_update
+from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
 from dolfinx_minimax.parallel import collectively, total
 
 _SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held

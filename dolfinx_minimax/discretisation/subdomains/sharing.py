@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from dolfinx_minimax.discretisation.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.parallel import collectively
 from dolfinx_minimax.problem.cells import order_by_position
 from dolfinx_minimax.problem.nodes import Nodes

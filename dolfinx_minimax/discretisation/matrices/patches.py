@@ -5,11 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.assembly import Assembly, Matrix, assemble_vector, sort_facets
-from dolfinx_minimax.discretisation.forms import CELLS, Facet
-from dolfinx_minimax.discretisation.layout import Subdomain
-from dolfinx_minimax.discretisation.model import Model
-from dolfinx_minimax.discretisation.operator import Operator
+from dolfinx_minimax.discretisation.matrices.assembly import (
+    Assembly,
+    Matrix,
+    assemble_vector,
+    sort_facets,
+)
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.discretisation.matrices.operator import Operator
+from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
 
 
 class Patches:

@@ -9,16 +9,16 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.basis import Basis, NodalBasis
-from dolfinx_minimax.discretisation.layout import Subdomain
-from dolfinx_minimax.discretisation.model import Model
-from dolfinx_minimax.discretisation.network import Network, View
-from dolfinx_minimax.discretisation.patches import Patches
+from dolfinx_minimax.discretisation.matrices.basis import Basis, NodalBasis
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.discretisation.matrices.patches import Patches
+from dolfinx_minimax.discretisation.observation.network import Network, View
+from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
 from dolfinx_minimax.errors import ConvergenceError, InputError
-from dolfinx_minimax.estimation.dense import Dense
 from dolfinx_minimax.estimation.remembered import remembered
-from dolfinx_minimax.estimation.riccati import Matrix
-from dolfinx_minimax.estimation.weights import LocalWeights, Weights
+from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.riccati.steppers import Matrix
+from dolfinx_minimax.estimation.weights.protocol import LocalWeights, Weights
 from dolfinx_minimax.parallel import collectively, physical_memory, total
 
 # Dense n × n arrays that a patch keeps, and that the one being stepped needs besides.

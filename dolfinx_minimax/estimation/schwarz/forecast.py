@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.model import GAMMA, System
-from dolfinx_minimax.discretisation.sensors import Batch
-from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
+from dolfinx_minimax.discretisation.matrices.model import GAMMA, System
+from dolfinx_minimax.discretisation.observation.sensors import Batch
+from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
 
 
 @dataclass(frozen=True, eq=False)

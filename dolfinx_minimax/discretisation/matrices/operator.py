@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.assembly import Assembly, Matrix
-from dolfinx_minimax.discretisation.forms import Facet, Forms
-from dolfinx_minimax.discretisation.layout import Layout
+from dolfinx_minimax.discretisation.matrices.assembly import Assembly, Matrix
+from dolfinx_minimax.discretisation.matrices.forms import Facet, Forms
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.problem.transport import Transport
 
 _MOST_RECORDED = 5_000_000  # entries of facet matrices

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.model import System
-from dolfinx_minimax.discretisation.sensors import Batch, Sensors
-from dolfinx_minimax.estimation.bank import Bank, LocalFilter
-from dolfinx_minimax.estimation.dense import LU, Dense
-from dolfinx_minimax.estimation.ellipsoids import LocalEllipsoid
-from dolfinx_minimax.estimation.riccati import mobius_step
-from dolfinx_minimax.estimation.schwarz import SchwarzCoupler
+from dolfinx_minimax.discretisation.matrices.model import System
+from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
+from dolfinx_minimax.estimation.planners.bank import Bank, LocalFilter
+from dolfinx_minimax.estimation.riccati.dense import LU, Dense
+from dolfinx_minimax.estimation.riccati.steppers import mobius_step
+from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
+from dolfinx_minimax.estimation.weights.ellipsoids import LocalEllipsoid
 from dolfinx_minimax.parallel import collectively, largest, total
 
 

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg import lapack
 
-from dolfinx_minimax.estimation.dense import by_column
-from dolfinx_minimax.estimation.propagator import bandwidth
+from dolfinx_minimax.estimation.riccati.dense import by_column
+from dolfinx_minimax.estimation.riccati.propagator import bandwidth
 
 _NARROW = 64  # the bandwidth up to which nested dissection gains nothing
 

@@ -1,0 +1,1 @@
+"""The weak forms, assembled for the coupled model and for each patch."""

@@ -1,0 +1,1 @@
+"""What sensors and probes see of a state."""

@@ -1,0 +1,1 @@
+"""Advance all Riccati matrices, and turn their gains into the correction of a step."""

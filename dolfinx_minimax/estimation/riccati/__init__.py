@@ -1,0 +1,1 @@
+"""Steps of one dense Riccati equation. Nothing here knows of meshes or ranks."""

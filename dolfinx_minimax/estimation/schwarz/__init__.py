@@ -1,0 +1,1 @@
+"""Steps of the coupled model, by Schwarz iteration over the subdomains."""
