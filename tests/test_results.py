@@ -12,10 +12,10 @@ from result_folders import command, contents, frames, numbers, rows, write_case,
 
 import dolfinx_minimax as dm
 from dolfinx_minimax.cli import main
-from dolfinx_minimax.files.results.inputs import file_names
-from dolfinx_minimax.files.results.paraview import Grid
+from dolfinx_minimax.files.case.inputs import file_names
+from dolfinx_minimax.files.results.paraview import FrameWriter
 from dolfinx_minimax.plots import painters
-from dolfinx_minimax.plots.scenes import View
+from dolfinx_minimax.plots.scenes import Camera
 from dolfinx_minimax.problem.nodes import Nodes
 
 pyvista = pytest.importorskip("pyvista")
@@ -51,7 +51,9 @@ def assert_vtk_finds_a_polynomial(path, domain, degree):
     nodes, dimension = Nodes(fem.functionspace(domain, ("Lagrange", degree))), domain.topology.dim
     x = nodes.coordinates[: nodes.owned]
     fields = {"estimate": polynomial(x.T), "velocity": x[:, :dimension]}
-    grid = pyvista.read(Grid(nodes, np.zeros(nodes.cells.owned, int)).write(path / "0", fields))
+    grid = pyvista.read(
+        FrameWriter(nodes, np.zeros(nodes.cells.owned, int)).write(path / "0", fields)
+    )
     random = np.random.default_rng(0)
     for number in range(grid.n_cells):
         cell, place = grid.GetCell(number), np.zeros(3)
@@ -229,7 +231,7 @@ def test_a_volume_is_sliced_through_its_peak(tmp_path, each_painter):
     figure = dm.plot_fields(tmp_path)
     outline = np.array(figure.axes[0].collections[0].get_segments())
     assert len(outline) == 12 * 4
-    place = View(pyvista.read(frames(tmp_path / "results.pvd")[0][1])).project([0.75, 0.25, 0.25])
+    place = Camera(pyvista.read(frames(tmp_path / "results.pvd")[0][1])).project([0.75, 0.25, 0.25])
     wanted = matplotlib.colormaps["YlGnBu"](1.0)[:3]
     np.testing.assert_allclose(colour_at(figure, place[:2]), wanted, atol=0.2)
 

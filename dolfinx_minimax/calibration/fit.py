@@ -9,9 +9,9 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from dolfinx_minimax.calibration.trials import Builder, Trial, Trials
-from dolfinx_minimax.discretisation.observation.sensors import AnyReadings
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.problem.parameters import Parameter
+from dolfinx_minimax.problem.readings import AnyReadings
 
 Residuals = Callable[[np.ndarray], np.ndarray]
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.observation.sensors import AnyReadings
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
 from dolfinx_minimax.problem.parameters import Parameter
+from dolfinx_minimax.problem.readings import AnyReadings
 
 Builder = Callable[[dict[str, float]], MinimaxFilter]
 

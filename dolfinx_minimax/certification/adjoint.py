@@ -1,6 +1,6 @@
 """The backward sweep that finds how much each error weighs in a quantity."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -32,6 +32,9 @@ class Budget:
     def bias(self) -> np.ndarray:
         """The largest error without noise."""
         return self.initial + self.model + self.inflow + np.abs(self.offset)
+
+
+PARTS = tuple(part.name for part in fields(Budget))
 
 
 class Adjoint:

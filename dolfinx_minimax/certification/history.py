@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.estimation.engine import Engine, Snapshot, Taken
-from dolfinx_minimax.problem.clock import Interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +42,13 @@ class History:
         self._length = max(math.isqrt(self.count), 1)
         self._snapshots: list[Snapshot] = []
 
-    def forwards(self) -> Iterator[tuple[Interval, Taken]]:
+    def forwards(self) -> Iterator[Taken]:
         """Take all steps."""
         engine = self._engine
         for interval in engine.clock.steps(engine.t, self._until):
             if engine.step % self._length == 0:
                 self._snapshots.append(engine.snapshot())
-            yield interval, engine.advance(interval)
+            yield engine.advance(interval)
 
     def backwards(self) -> Iterator[Record]:
         """Yield all steps, the last one first."""

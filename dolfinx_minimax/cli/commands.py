@@ -14,10 +14,10 @@ from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import engine_of
 from dolfinx_minimax.files.case.case import Case, certify_options, writer_options
+from dolfinx_minimax.files.case.inputs import protect
 from dolfinx_minimax.files.results.certificate import CERTIFICATE_FILES, write_certificate
 from dolfinx_minimax.files.results.fitted import FIT_FILES, write_fit
 from dolfinx_minimax.files.results.folder import clear, refuse_existing, reserved
-from dolfinx_minimax.files.results.inputs import protect
 from dolfinx_minimax.files.results.writer import RUN_FILES, ResultWriter
 from dolfinx_minimax.parallel import collectively, on_root
 
@@ -117,14 +117,10 @@ def certify(
         )
     write_certificate(out, certificate, estimator, origin=case.period.origin, overwrite=overwrite)
     for b in certificate.bounds[-len(case.probes) if every else -_MOST_LINES :]:
-        verdict = (
-            f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"
-            if b.verdict
-            else ""
-        )
+        verdict = b.verdict and f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"
         say(
             f"{b.probe.name} at t = {b.t:.10g}: {b.estimate:.4g}, with an rms error of at most "
-            f"{b.bound:.3g} (bias {b.bias:.3g}, noise {b.noise:.3g}){verdict}"
+            f"{b.bound:.3g} (bias {b.bias:.3g}, noise {b.noise:.3g}){verdict or ''}"
         )
     say(f"Wrote {out / 'certificate.csv'}.")
     return 0
@@ -153,9 +149,9 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
         remark = f" ± {result.standard_errors[name]:.2g}"
         if name in result.undetermined:
             remark = f" is not determined by the data: {result.undetermined[name]}"
-        say(
-            f"{name} = {value:.6g}{remark}" + ", at an end of its range" * (name in result.at_limit)
-        )
+        if name in result.at_limit:
+            remark += ", at an end of its range"
+        say(f"{name} = {value:.6g}{remark}")
     before, after = result.before, result.after
     say(f"rms misfit of the model alone: {before.free_run:.3g} before, {after.free_run:.3g} after")
     say(f"rms misfit of the forecasts:   {before.forecast:.3g} before, {after.forecast:.3g} after")

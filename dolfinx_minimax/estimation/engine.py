@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.observation.points import Locator
-from dolfinx_minimax.discretisation.observation.sensors import AnyReadings, Batch, Sensors, as_sets
+from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import ConvergenceError
@@ -23,6 +23,7 @@ from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.parallel import largest, one_blas_thread
 from dolfinx_minimax.problem.clock import Clock, Interval
 from dolfinx_minimax.problem.fields import Field
+from dolfinx_minimax.problem.readings import AnyReadings, as_sets
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits
 

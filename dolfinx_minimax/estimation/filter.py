@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dolfinx_minimax.discretisation.observation.sensors import AnyReadings
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.estimation.engine import Engine, Snapshot
 from dolfinx_minimax.estimation.methods import Method, as_method
 from dolfinx_minimax.estimation.state import Innovations, State
 from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.clock import Clock
+from dolfinx_minimax.problem.readings import AnyReadings
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits, Uncertainty
 

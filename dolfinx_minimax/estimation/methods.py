@@ -9,15 +9,15 @@ from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import InputError, check_count, check_number
 from dolfinx_minimax.estimation.planners.bank import Bank
-from dolfinx_minimax.estimation.planners.continuous import ContinuousFilter
-from dolfinx_minimax.estimation.planners.split import SplitFilter
+from dolfinx_minimax.estimation.planners.continuous import ContinuousPlanner
+from dolfinx_minimax.estimation.planners.split import SplitPlanner
 from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
 from dolfinx_minimax.estimation.weights.correlated import CorrelatedWeights
 from dolfinx_minimax.estimation.weights.ellipsoids import EllipsoidWeights
 from dolfinx_minimax.problem.nodes import Nodes
 from dolfinx_minimax.problem.uncertainty import Limits
 
-Planner = SplitFilter | ContinuousFilter
+Planner = SplitPlanner | ContinuousPlanner
 
 _NODES_IN_SUBDOMAIN = 256
 _MOST_NODES_IN_SUBDOMAIN = 50_000
@@ -85,28 +85,25 @@ class DefaultMethod(Method):
         check_number("stabilisation", self.stabilisation, least=0)
         check_number("roughness", self.roughness, least=0)
 
-    def scheme(self) -> Scheme:  # noqa: D102
+    def scheme(self) -> Scheme:
         return Scheme(
             interior_penalty=True, stabilisation=self.stabilisation, damps_stiff_steps=True
         )
 
-    def halo_width(self, limits: Limits) -> float:  # noqa: D102
-        return (
-            self.halo if self.halo is not None else min(5 - limits.dimension, 3)
-        ) * limits.length
+    def halo_width(self, limits: Limits) -> float:
+        usual = 2 if limits.dimension == 3 else 3
+        return (usual if self.halo is None else self.halo) * limits.length
 
-    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:  # noqa: D102
+    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         # Subdomains much narrower than their halos would only repeat each other's work.
         width = 4 if limits.dimension == 3 else 5
         wide_enough = nodes.cells.volume / (width * limits.length) ** nodes.cells.dimension
         count = min(super().subdomain_count(nodes, limits), math.floor(wide_enough + 1e-5))
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
-        bank = Bank(
-            model, CorrelatedWeights(model, limits, self.roughness, has_halo=self.halo != 0)
-        )
-        return SplitFilter(bank, self._coupler(model.layout))
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
+        weights = CorrelatedWeights(model, limits, self.roughness, has_halo=self.halo != 0)
+        return SplitPlanner(Bank(model, weights), self._coupler(model.layout))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,10 +123,10 @@ class PaperMethod(Method):
         if self.window is not None:
             check_number("window", self.window, above=0)
 
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
         bank = Bank(model, EllipsoidWeights(model.layout, limits, self.window or dt, restarts=True))
         coupler = self._coupler(model.layout, accelerate=False)
-        return ContinuousFilter(bank, coupler, pseudo_observations=self.pseudo_observations)
+        return ContinuousPlanner(bank, coupler, pseudo_observations=self.pseudo_observations)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,14 +143,14 @@ class GlobalMethod(Method):
         super().__post_init__()
         check_number("horizon", self.horizon, above=0)
 
-    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:  # noqa: D102
+    def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         return 1
 
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:  # noqa: D102
+    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
         if (count := model.layout.decomposition.count) > 1:
             raise InputError(f"the global filter has one subdomain, not {count}")
         bank = Bank(model, EllipsoidWeights(model.layout, limits, self.horizon, restarts=False))
-        return SplitFilter(bank, self._coupler(model.layout))
+        return SplitPlanner(bank, self._coupler(model.layout))
 
 
 def as_method(method: Method | str) -> Method:

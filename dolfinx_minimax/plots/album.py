@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots.fields import animate_fields, plot_fields
 from dolfinx_minimax.plots.histories import plot_probes, plot_readings
-from dolfinx_minimax.plots.saved import Saved
 
 
 def plot_all(folder: Path, *, at: float | str | None, animation: bool) -> Iterator[Path]:

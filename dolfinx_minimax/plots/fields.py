@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_minimax.errors import check_count, check_number, require
+from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import panels
-from dolfinx_minimax.plots.saved import Saved
 from dolfinx_minimax.plots.scenes import read_frame
 
 if TYPE_CHECKING:

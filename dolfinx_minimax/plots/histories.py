@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, require
+from dolfinx_minimax.files.results.folder import Columns
+from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import style
-from dolfinx_minimax.plots.saved import Saved, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,7 +118,7 @@ def _panels(
     return figure
 
 
-def _draw_bounds(axes: Any, saved: Saved, bounds: Table) -> None:
+def _draw_bounds(axes: Any, saved: Saved, bounds: Columns) -> None:
     times, middle, width = saved.moments(bounds["time"]), bounds["estimate"], bounds["bound"]
     colour, label = style.BLUE, "± certified bound on the rms error"
     if not saved.is_consistent:
@@ -140,7 +141,7 @@ def _band(
     )
 
 
-def _agree(run: Table, bounds: Table) -> bool:
+def _agree(run: Columns, bounds: Columns) -> bool:
     """Return whether a certificate has a run's estimates, at the times that both cover."""
     shared = (run["time"][0] <= bounds["time"]) & (bounds["time"] <= run["time"][-1])
     gaps = np.abs(np.interp(bounds["time"], run["time"], run["estimate"]) - bounds["estimate"])

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import require
-from dolfinx_minimax.plots.scenes import Scene, View
+from dolfinx_minimax.plots.scenes import Camera, Scene
 from dolfinx_minimax.plots.style import INK
 
 # Given a panel, a scene, the name of a field and its colour scale; returns what it has added.
@@ -39,7 +39,7 @@ def has_opengl() -> bool:
 
 
 @contextlib.contextmanager
-def painter(view: View, pixels: int) -> Iterator[Painter]:
+def painter(camera: Camera, pixels: int) -> Iterator[Painter]:
     """Yield the best painter that works here, for panels of about this width."""
     if not has_opengl():
         warnings.warn(
@@ -50,22 +50,24 @@ def painter(view: View, pixels: int) -> Iterator[Painter]:
         yield _paint_flat
         return
     pyvista = require("pyvista", "plot")
-    sides = np.diff(view.window)[::2]
+    sides = np.diff(camera.window)[::2]
     size = np.maximum(np.rint(1.5 * pixels * sides / sides.max()), 8).astype(int).tolist()
     with pyvista.vtk_verbosity("off"):  # VTK complains of each kind of OpenGL that it tries
         plotter = pyvista.Plotter(off_screen=True, window_size=size, theme=pyvista.themes.Theme())
         try:
             plotter.set_background("white")
             plotter.disable_anti_aliasing()  # the image is larger than its panel instead
-            yield functools.partial(_render, plotter, view)
+            yield functools.partial(_render, plotter, camera)
         finally:
             plotter.close()
 
 
-def _render(plotter: Any, view: View, axes: Any, scene: Scene, name: str, scale: Any) -> list[Any]:
+def _render(
+    plotter: Any, camera: Camera, axes: Any, scene: Scene, name: str, scale: Any
+) -> list[Any]:
     pyvista = require("pyvista", "plot")
     # OpenGL has single precision, so the scene is centred and brought to a size of one.
-    corners = np.reshape(view.window, (2, 2))
+    corners = np.reshape(camera.window, (2, 2))
     centre, unit = np.append(corners.mean(axis=1), scene.points[:, 2].mean()), np.ptp(corners, 1)
     surface = pyvista.PolyData.from_regular_faces(
         (scene.points - centre) / unit.max(), scene.triangles
@@ -77,7 +79,7 @@ def _render(plotter: Any, view: View, axes: Any, scene: Scene, name: str, scale:
         clim=(0, 1),
         cmap=scale.cmap,
         show_scalar_bar=False,
-        lighting=view.dimension == 3,
+        lighting=camera.dimension == 3,
         ambient=0.76,
         diffuse=0.24,
         render=False,
@@ -91,7 +93,7 @@ def _render(plotter: Any, view: View, axes: Any, scene: Scene, name: str, scale:
     plotter.camera.parallel_scale = unit[1] / unit.max() / 2
     plotter.camera.clipping_range = 1, 9
     plotter.render()
-    return [axes.imshow(plotter.screenshot(), extent=view.window, aspect=axes.get_aspect())]
+    return [axes.imshow(plotter.screenshot(), extent=camera.window, aspect=axes.get_aspect())]
 
 
 def _paint_flat(axes: Any, scene: Scene, name: str, scale: Any) -> list[Any]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import require
+from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import style
 from dolfinx_minimax.plots.markers import mark
 from dolfinx_minimax.plots.painters import painter
-from dolfinx_minimax.plots.saved import Saved
-from dolfinx_minimax.plots.scenes import View
+from dolfinx_minimax.plots.scenes import Camera
 
 # By field, the lowest and the highest value of each frame.
 Ranges = dict[str, np.ndarray]
@@ -55,42 +55,44 @@ def curves(saved: Saved, grid: Any, ranges: Ranges, dpi: int) -> Iterator[Panels
 @contextlib.contextmanager
 def maps(saved: Saved, grid: Any, ranges: Ranges, dpi: int) -> Iterator[Panels]:
     """Yield the panels for a 2D or 3D mesh."""
-    view, count = View(grid), len(ranges)
-    width, height = np.diff(view.window)[::2]
+    camera, count = Camera(grid), len(ranges)
+    width, height = np.diff(camera.window)[::2]
     # A long channel is drawn wider than it is, or nothing could be seen in it.
     shape = float(np.clip(height / width, 1 / 8, 3))
     rows, columns = (count, 1) if shape < 0.55 else (1, count)
     across = min(_WIDTH / columns - 1.3, 5.2 / shape)
     size = max(columns * (across + 1.3), 6), rows * (across * shape + 0.6) + 1.0
-    with style.new_figure(*size, dpi) as figure, painter(view, int(across * dpi)) as paint:
+    with style.new_figure(*size, dpi) as figure, painter(camera, int(across * dpi)) as paint:
         figure.set_layout_engine("compressed")
         grid_of_axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
         panels, scales = dict(zip(ranges, grid_of_axes.flat, strict=True)), {}
         for name, axes in panels.items():
             axes.set(title=_TITLES[name], aspect=shape * width / height)
-            _frame(axes, view)
+            _frame(axes, camera)
             scales[name] = _colour_bar(axes, name, ranges[name], shape)
             if np.ptp(grid["subdomain"]):
                 axes.plot([], [], color=style.INK, linewidth=0.6, label="cut")
-            mark(axes, saved, view.project, named=name == "estimate")
+            mark(axes, saved, camera.project, named=name == "estimate")
         style.add_legend(figure, panels.values())
 
         def draw(grid: Any) -> list[Any]:
-            scene = view.scene(grid, list(panels))
+            scene = camera.scene(grid, list(panels))
             return [a for name in panels for a in paint(panels[name], scene, name, scales[name])]
 
         yield figure, draw
 
 
-def _frame(axes: Any, view: View) -> None:
+def _frame(axes: Any, camera: Camera) -> None:
     lines = require("matplotlib.collections", "plot").LineCollection
-    axes.add_collection(lines(view.outline[..., :2], colors=style.GREY, linewidths=0.7, zorder=2))
-    axes.set(xlim=view.window[:2], ylim=view.window[2:])
+    axes.add_collection(lines(camera.outline[..., :2], colors=style.GREY, linewidths=0.7, zorder=2))
+    axes.set(xlim=camera.window[:2], ylim=camera.window[2:])
     axes.spines[:].set_visible(False)
     axes.locator_params(nbins=5)
-    if view.dimension == 3:
+    if camera.dimension == 3:
         axes.set(xticks=[], yticks=[])
-        for name, stretch, way in zip("xyz", view.stretch, view.project(np.eye(3)), strict=True):
+        for name, stretch, way in zip(
+            "xyz", camera.stretch, camera.project(np.eye(3)), strict=True
+        ):
             axes.annotate(
                 name + f" × {stretch:g}" * int(stretch > 1),
                 (0.03, 0.03),

@@ -44,7 +44,7 @@ class Scene:
     cuts: np.ndarray
 
 
-class View:
+class Camera:
     """How a mesh is looked at: a 2D one from above, a 3D one obliquely and sliced.
 
     Attributes:

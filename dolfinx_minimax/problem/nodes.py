@@ -38,7 +38,7 @@ class Nodes:
 
     def average(self, cellwise: np.ndarray) -> np.ndarray:
         """Return the nodal mean of a cellwise array. Collective."""
-        return (self.add_up(cellwise).T / self._cells_per_node).T
+        return (self.add_up(cellwise).T / self.cells_per_node).T
 
     def add_up(self, cellwise: np.ndarray) -> np.ndarray:
         """Return the nodal sum of a cellwise array. Collective."""
@@ -59,7 +59,8 @@ class Nodes:
         return function
 
     @cached_property
-    def _cells_per_node(self) -> np.ndarray:
+    def cells_per_node(self) -> np.ndarray:
+        """How many cells meet at each owned node. Collective."""
         return self.add_up(np.ones(self.of_cells.shape))
 
 

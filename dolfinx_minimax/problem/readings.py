@@ -94,6 +94,18 @@ class RegionReadings:
     kernel: Kernel | None = None
 
 
+AnyReadings = Readings | RegionReadings | Sequence[Readings | RegionReadings] | None
+
+
+def as_sets(readings: AnyReadings) -> tuple[Readings | RegionReadings, ...]:
+    """Return one set of readings, several or none as a tuple."""
+    sets = readings if isinstance(readings, Sequence) else () if readings is None else (readings,)
+    for given in sets:
+        if not isinstance(given, Readings | RegionReadings):
+            raise InputError(f"expected Readings or RegionReadings, not {type(given).__name__}")
+    return tuple(sets)
+
+
 def pad_points(points: ArrayLike, dimension: int) -> np.ndarray:
     """Return points as rows of three coordinates, as DOLFINx wants them."""
     rows = np.atleast_2d(_floats("points", points))

@@ -102,7 +102,7 @@ class Assembly:
         return pairs
 
 
-class Matrix:
+class FormMatrix:
     """A bilinear form with the PETSc matrix that it is assembled into.
 
     ``form`` may be replaced by one over fewer cells or facets.

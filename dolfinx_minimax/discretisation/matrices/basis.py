@@ -53,19 +53,19 @@ class NodalBasis:
         self._coordinates = coordinates
         self.functions = sparse.eye_array(len(coordinates), format="csr")
 
-    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return matrix
 
-    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:
         return mass
 
-    def amplitudes(self, limits: np.ndarray) -> np.ndarray:  # noqa: D102
+    def amplitudes(self, limits: np.ndarray) -> np.ndarray:
         return limits
 
-    def correlation(self, length: float) -> np.ndarray:  # noqa: D102
+    def correlation(self, length: float) -> np.ndarray:
         return _gaussian(self._coordinates, length)
 
-    def restrict(self, nodal: np.ndarray) -> np.ndarray:  # noqa: D102
+    def restrict(self, nodal: np.ndarray) -> np.ndarray:
         return nodal
 
 
@@ -94,19 +94,19 @@ class SplineBasis:
         self.functions = sparse.csr_array((values[kept], columns, starts), shape=(count, len(used)))
         self._transposed = self.functions.T  # shares the entries
 
-    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return self._transposed.tocsr() @ (matrix @ self.functions)
 
-    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:  # noqa: D102
+    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:
         # Splines that barely reach over a coast have next to no mass of their own.
         projected = self.project(mass)
         floor = 1e-4 * projected.diagonal().max()
         return projected + floor * sparse.eye_array(projected.shape[0], format="csr")
 
-    def amplitudes(self, limits: np.ndarray) -> np.ndarray:  # noqa: D102
+    def amplitudes(self, limits: np.ndarray) -> np.ndarray:
         return np.sqrt(self.restrict(limits**2) / self.restrict(np.ones(len(limits))))
 
-    def correlation(self, length: float) -> np.ndarray:  # noqa: D102
+    def correlation(self, length: float) -> np.ndarray:
         factors = []
         for knots, index in zip(self._knots, self._indices, strict=True):
             # The Gaussian is a product over the axes; interpolate each at the Greville points.
@@ -116,7 +116,7 @@ class SplineBasis:
             factors.append(along[np.ix_(index, index)])
         return functools.reduce(np.multiply, factors)
 
-    def restrict(self, nodal: np.ndarray) -> np.ndarray:  # noqa: D102
+    def restrict(self, nodal: np.ndarray) -> np.ndarray:
         return self._transposed @ nodal
 
 

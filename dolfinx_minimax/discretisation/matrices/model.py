@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
-    Matrix,
+    FormMatrix,
     assemble_vector,
     sort_facets,
 )
@@ -50,7 +50,7 @@ class System:
     @property
     def weight(self) -> float:
         """``h/2``, or ``γh`` for a stiff step."""
-        return self.h * (GAMMA if self.is_stiff else 0.5)
+        return _weight(self.h, self.is_stiff)
 
 
 class Model:
@@ -81,7 +81,7 @@ class Model:
         }
         self._operator = Operator(forms, layout, assembly, domains)
         self._inflow = assembly.bind(forms.inflow, domains)
-        self._boundary_operator = Matrix(assembly.bind(forms.boundary_operator, domains))
+        self._boundary_operator = FormMatrix(assembly.bind(forms.boundary_operator, domains))
         self._source = assembly.bind(forms.source, domains)
         self._boundaries = []
         for number, (kind, values) in enumerate(transport.conditions):
@@ -89,7 +89,7 @@ class Model:
             self._boundaries.append((values, assembly.bind(forms.boundary, facets)))
 
         size = layout.size
-        self.mass = Matrix(assembly.bind(forms.mass, domains)).assemble()[:size, :size]
+        self.mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()[:size, :size]
         self._blocks, self._coupling, self._in_blocks, self._in_coupling = self._split()
         rows, columns = self._blocks.tocoo().coords
         self._mass_entries = self.mass[rows, columns] if size else np.empty(0)
@@ -116,13 +116,8 @@ class Model:
     def system(self, h: float) -> System:
         """Return the matrices of a step, as the same object for as long as they are the same."""
         if self._system is None or self._system.h != h:
-            rates = (
-                -self._entries[self._in_blocks[self._diagonal]] / self._mass_entries[self._diagonal]
-            )
-            is_stiff = self._damps and bool(
-                largest(self.layout.comm, h * rates.max(initial=0)) > _STIFF
-            )
-            entries = h * (GAMMA if is_stiff else 0.5) * self._entries
+            is_stiff = self._damps and h * self._fastest_rate() > _STIFF
+            entries = _weight(h, is_stiff) * self._entries
             self._system = System(
                 h,
                 is_stiff,
@@ -135,9 +130,8 @@ class Model:
     def loads(self, interval: Interval, system: System) -> list[np.ndarray]:
         """Return ``f``, from the source and the boundary values, for each stage of a step."""
         # The last stage looks just before the end, where a pulse may stop.
-        return [
-            self._load(interval.at(p)) for p in ((GAMMA, 1 - 1e-5) if system.is_stiff else (0.5,))
-        ]
+        phases = (GAMMA, 1 - 1e-5) if system.is_stiff else (0.5,)
+        return [self._load(interval.at(phase)) for phase in phases]
 
     def _load(self, t: float) -> np.ndarray:
         parts = [(self.transport.source, self._source), *self._boundaries]
@@ -163,6 +157,10 @@ class Model:
             self._flushing = float(inflow) / self.transport.nodes.cells.volume
         return self._flushing
 
+    def _fastest_rate(self) -> float:
+        rates = -self._entries[self._in_blocks[self._diagonal]] / self._mass_entries[self._diagonal]
+        return float(largest(self.layout.comm, rates.max(initial=0)))
+
     def _test(self, field: Field, form: object) -> np.ndarray:
         values = self.layout.on_cells(field)
         if not values.any():
@@ -186,6 +184,10 @@ class Model:
             np.flatnonzero(own & kind).astype(np.int32) for kind in (within, ~within)
         )
         return part(local, size), part(coupling, len(labels)), local, coupling
+
+
+def _weight(h: float, is_stiff: bool) -> float:
+    return h * (GAMMA if is_stiff else 0.5)
 
 
 def _with_entries(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.matrices.assembly import Assembly, Matrix
+from dolfinx_minimax.discretisation.matrices.assembly import Assembly, FormMatrix
 from dolfinx_minimax.discretisation.matrices.forms import Facet, Forms
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.problem.transport import Transport
@@ -24,7 +24,7 @@ class Operator:
         self, forms: Forms, layout: Layout, assembly: Assembly, domains: Mapping[int, np.ndarray]
     ):
         self._forms, self._layout, self._assembly = forms, layout, assembly
-        self._domains, self._matrix = domains, Matrix(assembly.bind(forms.operator, domains))
+        self._domains, self._matrix = domains, FormMatrix(assembly.bind(forms.operator, domains))
         self._pairs = (
             domains[Facet.INSIDE][:, ::2] if forms.is_stabilised else np.empty((0, 2), int)
         )
@@ -76,7 +76,9 @@ class Operator:
         distinct, dofs = np.unique(keys, return_inverse=True)
         apart = Assembly(forms, self._layout, cells.ravel(), facets, dofs.reshape(keys.shape))
         apart.set(forms.data, np.ones((len(self._layout.cell_nodes), 1)))
-        blocks = Matrix(apart.bind(forms.operator, {Facet.INSIDE: apart.inner})).assemble().tocoo()
+        blocks = (
+            FormMatrix(apart.bind(forms.operator, {Facet.INSIDE: apart.inner})).assemble().tocoo()
+        )
 
         facet, row = np.divmod(distinct[blocks.row], whole.size)
         pattern = self.pattern().tocoo()

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
-    Matrix,
+    FormMatrix,
     assemble_vector,
     sort_facets,
 )
@@ -50,7 +50,7 @@ class Patches:
         domains = sort_facets(outer, conditions, model.kinds)
         stabilised = (pieces[inner[:, 0]] >= 1) & (pieces[inner[:, 0]] <= len(exact))
         domains |= {CELLS: np.arange(len(cells)), Facet.INSIDE: inner[stabilised]}
-        self._mass = Matrix(assembly.bind(forms.mass, domains)).assemble()
+        self._mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()
         self._matrix = Operator(forms, layout, assembly, domains)
         boundary = np.vstack([domains[Facet.OPEN], domains[Facet.FIXED]])
         self._inflow_forms = [

@@ -49,10 +49,8 @@ def _of_region(probe: Probe, nodes: Nodes) -> np.ndarray:
         if isinstance(region, tuple):
             weights = weights * np.isin(np.arange(cells.owned), region[0].find(region[1]))[:, None]
         elif region is not None:
-            inside = region(cells.as_columns(points))
-            weights = weights * np.broadcast_to(inside, weights.size).reshape(weights.shape).astype(
-                bool
-            )
+            inside = np.broadcast_to(region(cells.as_columns(points)), weights.size)
+            weights = weights * inside.reshape(weights.shape).astype(bool)
     volume = total(nodes.comm, weights.sum())
     if not volume:
         raise InputError("its region holds no part of the mesh")

@@ -84,7 +84,7 @@ class Layout:
         self._sum = self._copy.T.tocsr()
         self._copies = self.add_up(np.ones(self.size))
         self._fetched: WeakKeyDictionary[Field, dict[bool, tuple]] = WeakKeyDictionary()
-        cells_at_node = self._nodes.fetch(nodes.add_up(np.ones(nodes.of_cells.shape)))
+        cells_at_node = self._nodes.fetch(nodes.cells_per_node)
         self.subdomains = [
             self._subdomain(label, cells, cells_at_node)
             for label, cells in zip(share.subdomains, share.patches, strict=True)

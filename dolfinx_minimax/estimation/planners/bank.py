@@ -17,14 +17,14 @@ from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.remembered import remembered
 from dolfinx_minimax.estimation.riccati.dense import Dense
-from dolfinx_minimax.estimation.riccati.steppers import Matrix
+from dolfinx_minimax.estimation.riccati.steppers import Rows
 from dolfinx_minimax.estimation.weights.protocol import LocalWeights, Weights
 from dolfinx_minimax.parallel import collectively, physical_memory, total
 
 # Dense n × n arrays that a patch keeps, and that the one being stepped needs besides.
 _KEPT_ARRAYS, _WORKING_ARRAYS = 7, 16
 _MOST_DENSE_ROWS = 40
-LARGEST_RICCATI = 10_000  # beyond this, one step takes minutes
+_LARGEST_RICCATI = 10_000  # beyond this, one step takes minutes
 
 
 @dataclass(eq=False)
@@ -42,11 +42,20 @@ class LocalFilter:
         """The basis functions' values at the subdomain's own unknowns."""
         return self.basis.functions[self.subdomain.own_nodes]
 
+    @property
+    def has_sensors(self) -> bool:
+        """Whether any reading is assimilated here. Checkpoints keep it with the weights."""
+        return "has_sensors" in self.weights.memory
+
+    def note_sensors(self) -> None:
+        """Record that readings are assimilated here."""
+        self.weights.memory["has_sensors"] = 1.0
+
     def __post_init__(self) -> None:
         self.seen, self.seen_at_home = (remembered(self._in_basis) for _ in range(2))
         self.variances = remembered(lambda sigma: self.weights.variances(sigma.array, self.lift))
 
-    def _in_basis(self, view: View) -> Matrix:
+    def _in_basis(self, view: View) -> Rows:
         """Return a view's rows of ``H`` in the basis, dense if that is faster."""
         seen = view.matrix @ self.basis.functions
         return seen.toarray() if seen.shape[0] <= _MOST_DENSE_ROWS else seen
@@ -135,10 +144,10 @@ def _check_memory(comm: MPI.Comm, sizes: list[int]) -> None:
     widest = max(n for _, _, n in ranks)
     available = physical_memory()
     with collectively(comm):
-        if widest > LARGEST_RICCATI or needed > available:
+        if widest > _LARGEST_RICCATI or needed > available:
             raise InputError(
                 f"the subdomains are too large for dense Riccati matrices: the largest would "
-                f"have {widest} rows (the limit is {LARGEST_RICCATI}) and all would need "
+                f"have {widest} rows (the limit is {_LARGEST_RICCATI}) and all would need "
                 f"{needed / 1e9:.1f} GB of memory (there is {available / 1e9:.1f} GB). Use more "
                 "subdomains, a coarser mesh, or, with the default method, a longer correlation "
                 "length"

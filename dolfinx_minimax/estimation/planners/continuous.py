@@ -129,7 +129,7 @@ def _ahead(batch: Batch) -> np.ndarray:
     return np.maximum(2 * batch.phases, 1)
 
 
-class ContinuousFilter:
+class ContinuousPlanner:
     """Plans steps with the Möbius stepper, on subdomains without halos.
 
     Args:
@@ -156,7 +156,7 @@ class ContinuousFilter:
         self.bank.wake([s for s in self._layout.subdomains if everywhere or s.label in read])
         for local in self.bank:
             if local.subdomain.label in assimilated:
-                local.weights.memory["has_sensors"] = 1.0
+                local.note_sensors()
 
     def forecast(self, system: System) -> None:
         """Do nothing: the Möbius step cannot begin without the readings."""
@@ -173,7 +173,7 @@ class ContinuousFilter:
         subdomain, weights, before = local.subdomain, local.weights, local.sigma
         assert isinstance(weights, LocalEllipsoid)
         rows = traces = None
-        if weights.memory.get("has_sensors"):
+        if local.has_sensors:
             before = Dense(weights.restart() * before.array)
             view = self.bank.weights.view(batch.network, subdomain)
             rows, seen, w = view.rows, view.matrix, weights.reading_weights(batch, view)

@@ -25,20 +25,16 @@ class Rims:
         A patch with sensors hears only from others with sensors. The rest may be asleep, and the
         estimate must not depend on whether they are.
         """
+        # A column for the patches without sensors, and one for those with.
         known = np.full((self._layout.size, 2), np.inf)
         for local in bank:
-            dofs, audiences = local.subdomain.dofs, 1 + _has_sensors(local)
+            dofs, audiences = local.subdomain.dofs, 1 + local.has_sensors
             if local not in self._samplers:
                 self._samplers[local] = _sampler(local, self._wanted[dofs])
-            known[dofs, :audiences][self._wanted[dofs]] = self._samplers[local](local.sigma)[
-                :, None
-            ]
+            variances = self._samplers[local](local.sigma)
+            known[dofs, :audiences][self._wanted[dofs]] = variances[:, None]
         known = self._layout.around(known)
-        return {f: known[f.subdomain.nodes[f.subdomain.rim], _has_sensors(f)] for f in bank}
-
-
-def _has_sensors(local: LocalFilter) -> int:
-    return int(local.weights.memory.get("has_sensors", 0))
+        return {f: known[f.subdomain.nodes[f.subdomain.rim], int(f.has_sensors)] for f in bank}
 
 
 def _sampler(local: LocalFilter, wanted: np.ndarray) -> Callable[[Dense], np.ndarray]:

@@ -67,7 +67,7 @@ class SplitStep:
         return total(self.batch.network.layout.comm, shares)
 
 
-class SplitFilter:
+class SplitPlanner:
     """Plans steps with the split Riccati stepper. Its methods are collective."""
 
     region_phase = 1.0
@@ -84,7 +84,7 @@ class SplitFilter:
         self.bank.wake([s for s in subdomains if len(view(sensors.everywhere, s).rows)])
         for local in self.bank:
             if len(view(sensors.assimilated, local.subdomain).rows):
-                local.weights.memory["has_sensors"] = 1.0
+                local.note_sensors()
 
     def forecast(self, system: System) -> None:
         """Advance the Riccati matrices as far as that needs no readings."""

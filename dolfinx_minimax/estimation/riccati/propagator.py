@@ -36,10 +36,10 @@ class DensePropagator:
         whole, half = mass.toarray(), h / 2 * operator.toarray()
         self._matrix = LU(whole - half).solve(Dense(whole + half))
 
-    def apply(self, matrix: Dense) -> Dense:  # noqa: D102
+    def apply(self, matrix: Dense) -> Dense:
         return self._matrix.times(matrix)
 
-    def congruence(self, symmetric: Dense) -> Dense:  # noqa: D102
+    def congruence(self, symmetric: Dense) -> Dense:
         return self.apply(symmetric).times_transposed(self._matrix)
 
 
@@ -63,10 +63,10 @@ class BandedPropagator:
             rows[i] = lapack.dgetri(*lapack.dgetrf(pivot)[:2])[0] @ rows[i]
         self._lower, self._upper = lower.copy(), upper.copy()
 
-    def apply(self, matrix: Dense) -> Dense:  # noqa: D102
+    def apply(self, matrix: Dense) -> Dense:
         return Dense(self._apply(matrix.array))
 
-    def congruence(self, symmetric: Dense) -> Dense:  # noqa: D102
+    def congruence(self, symmetric: Dense) -> Dense:
         return Dense(self._apply(self._apply(symmetric.array.T).T).T)
 
     def _apply(self, array: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.estimation.riccati.dense import LU, Dense
 from dolfinx_minimax.estimation.riccati.propagator import Propagator
 
-Matrix: TypeAlias = np.ndarray | sparse.csr_array
+Rows: TypeAlias = np.ndarray | sparse.csr_array  # of H, dense if they are few
 
 # Relative to Σ's largest entry: enough to outweigh rounding, which could make Σ indefinite.
 _LEAST_DISTURBANCE = 1e-14
@@ -65,8 +65,8 @@ def split_update(
     propagator: Propagator,
     sigma: Dense,
     noise: np.ndarray,
-    at_end: Matrix,
-    at_start: Matrix | None = None,
+    at_end: Rows,
+    at_start: Rows | None = None,
 ) -> tuple[Dense, Gain]:
     """Update the forecast ``sigma`` of ``before`` as a Kalman filter does: the second half.
 
@@ -96,7 +96,7 @@ def split_update(
     return updated, Gain(y, lower)
 
 
-def _times(rows: Matrix, columns: np.ndarray) -> np.ndarray:
+def _times(rows: Rows, columns: np.ndarray) -> np.ndarray:
     """Return a product with a column-major array, which SciPy would first copy."""
     if isinstance(rows, np.ndarray) or rows.nnz != rows.shape[0] or not (rows.data == 1).all():
         return rows @ columns

@@ -11,7 +11,7 @@ from dolfinx_minimax.discretisation.observation.network import Network, View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
 from dolfinx_minimax.estimation.remembered import remembered
-from dolfinx_minimax.estimation.riccati.steppers import Matrix
+from dolfinx_minimax.estimation.riccati.steppers import Rows
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -43,7 +43,7 @@ class CorrelatedWeights:
         self.memory = {"elapsed": 0.0, "renewal": 0.0, "background": variance, "outside": variance}
         self.initial = self.layout.on_nodes(limits.initial)
 
-    def update(self, interval: Interval) -> None:  # noqa: D102
+    def update(self, interval: Interval) -> None:
         transport, limits, memory = self._model.transport, self.limits, self.memory
         self.h = h = interval.length
         self.model = self.layout.on_nodes(limits.model)
@@ -68,17 +68,21 @@ class CorrelatedWeights:
         if not memory["outside"] / _JUMP <= memory["background"] <= memory["outside"] * _JUMP:
             memory["outside"] = memory["background"]
 
-    def view(self, network: Network, subdomain: Subdomain) -> View:  # noqa: D102
+    def view(self, network: Network, subdomain: Subdomain) -> View:
         return network.view(subdomain, at_home=not self.has_halo)
 
-    def basis(self, subdomain: Subdomain) -> Basis:  # noqa: D102
+    def basis(self, subdomain: Subdomain) -> Basis:
         return choose_basis(self.layout.node_coordinates[subdomain.nodes], self.limits.length)
 
-    def local(self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array) -> "_Local":  # noqa: D102
-        return _Local(self, subdomain, basis, mass)
+    def local(
+        self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array
+    ) -> "_LocalCorrelated":
+        return _LocalCorrelated(self, subdomain, basis, mass)
 
 
-class _Local:
+class _LocalCorrelated:
+    """The weights of one patch."""
+
     def __init__(
         self, shared: CorrelatedWeights, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array
     ):
@@ -112,7 +116,7 @@ class _Local:
         arriving = self._arriving(inflows, self._entering, shared.inflow, shared.h)
         return self._disturbance(self._model(shared.model), shared.persistence, arriving)
 
-    def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:
+    def noise(self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray) -> np.ndarray:
         shared, now = self._shared, self._shared.memory["elapsed"]
         # What a sensor sees beyond the patch is unknown here, and so counts as noise.
         unseen = shared.memory["outside"] * view.beyond**2
@@ -122,7 +126,7 @@ class _Local:
         fine = shared.roughness * max(self._shares @ sigma.diagonal(), 0) * repeats
         return batch.noise[view.rows] ** 2 + unseen + fine * self._sharing(seen)
 
-    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
+    def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
         if isinstance(seen, np.ndarray):
             return np.einsum("ij,ij->i", seen, seen @ sigma)
         if seen.nnz == seen.shape[0] and np.diff(seen.indptr).all():
@@ -156,7 +160,7 @@ class _Local:
         return disturbance
 
 
-def _sharing(seen: Matrix) -> np.ndarray:
+def _sharing(seen: Rows) -> np.ndarray:
     """Return each row's squared size, times the number of rows that see the same place."""
     sizes = abs(seen).sum(axis=1)
     unit = abs(seen) * (1 / np.maximum(sizes, 1e-300))[:, None]

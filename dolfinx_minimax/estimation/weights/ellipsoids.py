@@ -10,7 +10,7 @@ from dolfinx_minimax.discretisation.observation.network import Network, View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.discretisation.subdomains.layout import Layout, Subdomain
 from dolfinx_minimax.estimation.remembered import remembered
-from dolfinx_minimax.estimation.riccati.steppers import Matrix
+from dolfinx_minimax.estimation.riccati.steppers import Rows
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -32,7 +32,7 @@ class EllipsoidWeights:
         self.memory = {"elapsed": 0.0, "windows": 0.0}
         self.initial = layout.on_nodes(limits.initial)
 
-    def update(self, interval: Interval) -> None:  # noqa: D102
+    def update(self, interval: Interval) -> None:
         self.h = interval.length
         self.model = self.layout.on_nodes(self._limits.model)
         memory = self.memory
@@ -40,13 +40,13 @@ class EllipsoidWeights:
         self.growth = (1 + self.window) ** (windows - memory["windows"])
         memory.update(windows=windows, elapsed=memory["elapsed"] + self.h)
 
-    def view(self, network: Network, subdomain: Subdomain) -> View:  # noqa: D102
+    def view(self, network: Network, subdomain: Subdomain) -> View:
         return network.view(subdomain, at_home=True)
 
-    def basis(self, subdomain: Subdomain) -> Basis:  # noqa: D102
+    def basis(self, subdomain: Subdomain) -> Basis:
         return NodalBasis(self.layout.node_coordinates[subdomain.nodes])
 
-    def local(self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array) -> "LocalEllipsoid":  # noqa: D102
+    def local(self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array) -> "LocalEllipsoid":
         return LocalEllipsoid(self, subdomain, mass)
 
 
@@ -61,20 +61,20 @@ class LocalEllipsoid:
         self._gamma = (1 + shared.window) * self._volume
         self._disturbance = remembered(self._ellipsoid)
 
-    def prior(self) -> np.ndarray:  # noqa: D102
+    def prior(self) -> np.ndarray:
         return self._ellipsoid(self._shared.initial)
 
     def restart(self) -> float:
         """Return the factor by which ``Σ`` grows before this step."""
         return self._shared.growth
 
-    def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:  # noqa: D102
+    def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
         return self._disturbance(self._shared.model)
 
-    def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:  # noqa: D102
+    def noise(self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray) -> np.ndarray:
         return linalg.inv(self._shared.h * self.reading_weights(batch, view).toarray())
 
-    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:  # noqa: D102
+    def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
         mass = self._mass.tocoo()
         pointwise = np.bincount(mass.row, mass.data * sigma[mass.row, mass.col])
         return (abs(seen) @ np.sqrt(np.abs(pointwise))) ** 2

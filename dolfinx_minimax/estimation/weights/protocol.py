@@ -9,7 +9,7 @@ from dolfinx_minimax.discretisation.matrices.basis import Basis
 from dolfinx_minimax.discretisation.observation.network import Network, View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
-from dolfinx_minimax.estimation.riccati.steppers import Matrix
+from dolfinx_minimax.estimation.riccati.steppers import Rows
 from dolfinx_minimax.problem.clock import Interval
 
 
@@ -30,10 +30,10 @@ class LocalWeights(Protocol):
             rim: The variance that its neighbours find on its rim, infinite where none is known.
         """
 
-    def noise(self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray) -> np.ndarray:
+    def noise(self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray) -> np.ndarray:
         """Return the covariance of the noise, or its diagonal, given ``H`` and the forecast."""
 
-    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
+    def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
         """Return the square of the spread of what these rows, in the basis, see."""
 
 

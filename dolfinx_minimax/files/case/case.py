@@ -146,12 +146,11 @@ class Case:
     def _read_output(section: Section) -> dict[str, Any]:
         section.allow(("every", "checkpoint_every", "checkpoint_seconds"))
         with section.blame():
-            return {
-                key: check_number(key, value, above=0)
-                if "seconds" in key
-                else check_count(key, value)
-                for key, value in section.entries.items()
-            }
+            for key, steps in section.pick("every", "checkpoint_every").items():
+                check_count(key, steps)
+            for key, seconds in section.pick("checkpoint_seconds").items():
+                check_number(key, seconds, above=0)
+        return section.entries
 
     @staticmethod
     def _read_certificate(section: Section) -> dict[str, Any]:

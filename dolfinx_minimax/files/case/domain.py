@@ -11,7 +11,7 @@ from dolfinx import mesh as meshes
 
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.errors import check_count, check_number
-from dolfinx_minimax.files.case.sections import Section
+from dolfinx_minimax.files.case.sections import Section, as_list
 from dolfinx_minimax.files.case.values import Values
 from dolfinx_minimax.files.geography import Projection
 from dolfinx_minimax.files.meshes import MeshFile, read_mesh
@@ -94,7 +94,7 @@ def read_subdomains(section: Section, domain: MeshFile) -> Decomposition | None:
 
 
 def _box(section: Section, comm: MPI.Comm, degree: int) -> MeshFile:
-    corners = [_as_list(corner) for corner in section.get("box", list)]
+    corners = [as_list(corner) for corner in section.get("box", list)]
     dimension = len(corners[0]) if corners else 0
     if dimension not in _SHAPES or [len(corner) for corner in corners] != [dimension] * 2:
         raise section.error("box", "must be two corners of 1 to 3 coordinates: [[0, 0], [3, 3]]")
@@ -103,7 +103,7 @@ def _box(section: Section, comm: MPI.Comm, degree: int) -> MeshFile:
     if (low == high).any():
         raise section.error("box", "is flat; its corners must differ in every coordinate")
     with section.blame("cells"):
-        counts = [check_count("each count", count) for count in _as_list(section.get("cells"))]
+        counts = [check_count("each count", count) for count in as_list(section.get("cells"))]
     if len(counts) != dimension:
         raise section.error("cells", f"needs {dimension} count(s), one for each axis of the box")
     _check_size(section, math.prod(counts), dimension, degree)
@@ -134,7 +134,3 @@ def _check_size(section: Section, cells: int, dimension: int, degree: int) -> No
             f"has {cells} cells of degree {degree}, too many for {physical_memory() / 1e9:.0f} GB "
             "of memory; use fewer cells or a lower degree",
         )
-
-
-def _as_list(value: object) -> list:
-    return value if isinstance(value, list) else [value]

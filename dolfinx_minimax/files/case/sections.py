@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.files.case.inputs import as_path
 from dolfinx_minimax.files.tables import decode
 
 _REQUIRED: Any = object()
@@ -90,7 +91,7 @@ class Section:
 
     def resolve(self, name: str) -> Path:
         """Return where a file that the case names is."""
-        return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+        return self.path.parent / as_path(name)
 
     def pick(self, *keys: str) -> dict[str, Any]:
         """Return those of these keys that are given, as keyword arguments."""
@@ -103,11 +104,15 @@ class Section:
 
     def tables(self, key: str) -> list["Section"]:
         """Return the tables written ``[[key]]``, or the only one written ``[key]``."""
-        tables = self.entries.get(key, [])
-        tables = tables if isinstance(tables, list) else [tables]
+        tables = as_list(self.entries.get(key, []))
         if not all(isinstance(table, dict) for table in tables):
             raise self.error(key, f"must be tables, each headed [[{key}]]")
         return [Section(self.path, f"{key}[{i}]", table) for i, table in enumerate(tables, 1)]
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return a value that a case may give as a list, or as its only entry."""
+    return value if isinstance(value, list) else [value]
 
 
 def _mend(text: str, error: str) -> str:

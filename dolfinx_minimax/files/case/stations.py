@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_minimax.errors import check_number
 from dolfinx_minimax.files.case.period import Period
-from dolfinx_minimax.files.case.sections import Section
+from dolfinx_minimax.files.case.sections import Section, as_list
 from dolfinx_minimax.files.case.values import TABLE_KEYS, Values
 from dolfinx_minimax.files.meshes import MeshFile
 from dolfinx_minimax.files.tables import read_readings
@@ -29,7 +29,7 @@ def read_sensors(
     options |= {"origin": period.origin, "projection": domain.projection}
     options["lonlat"] = _in_degrees(section, domain)
     held_out = section.get("held_out", default=False)
-    names = held_out if isinstance(held_out, list) else [held_out]
+    names = as_list(held_out)
     if not isinstance(held_out, bool) and not all(isinstance(name, str) for name in names):
         raise section.error("held_out", 'must be true, or station names in quotes: ["S3", "S5"]')
     with section.blame():
@@ -78,9 +78,7 @@ def _in_degrees(section: Section, domain: MeshFile) -> bool:
 
 
 def _position(section: Section, domain: MeshFile) -> list[float]:
-    given = section.get("at")
-    given = given if isinstance(given, list) else [given]
-    position = [check_number("each coordinate of at", x) for x in given]
+    position = [check_number("each coordinate of at", x) for x in as_list(section.get("at"))]
     if _in_degrees(section, domain) and (projection := domain.projection):
         if len(position) != 2:
             raise section.error("at", "must be [longitude, latitude] on this mesh")

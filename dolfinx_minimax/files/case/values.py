@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_minimax.errors import check_number
 from dolfinx_minimax.files.case.expressions import FUNCTIONS, Expression
 from dolfinx_minimax.files.case.period import Period
-from dolfinx_minimax.files.case.sections import Section
+from dolfinx_minimax.files.case.sections import Section, as_list
 from dolfinx_minimax.files.flows import read_flow
 from dolfinx_minimax.files.meshes import MeshFile
 from dolfinx_minimax.files.tables import read_series
@@ -137,8 +137,7 @@ class Values:
         return on_root(self._comm, lambda: read_series(path, origin=self._period.origin, **options))
 
     def _flow(self, table: Section) -> Any:
-        names = table.get("file")
-        names = names if isinstance(names, list) else [names]
+        names = as_list(table.get("file"))
         if not all(isinstance(name, str) for name in names):
             raise table.error("file", "must be a path, a pattern or a list of paths, in quotes")
         if self._domain.mesh.topology.dim != 2:

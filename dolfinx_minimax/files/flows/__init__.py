@@ -1,6 +1,5 @@
 """Currents from NetCDF files: CF grids, UGRID and FVCOM."""
 
-from dolfinx_minimax.files.flows.flow import Flow
 from dolfinx_minimax.files.flows.reader import read_flow
 
-__all__ = ["Flow", "read_flow"]
+__all__ = ["read_flow"]

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.files.flows.grids import Grid
-from dolfinx_minimax.files.flows.series import Series
+from dolfinx_minimax.files.flows.slices import Slices
 from dolfinx_minimax.files.flows.timeline import Timeline
 from dolfinx_minimax.files.geography import Projection
 
@@ -40,7 +40,7 @@ class Flow:
 
     def __init__(
         self,
-        series: Series,
+        slices: Slices,
         timeline: Timeline,
         grid: Grid,
         projection: Projection | None,
@@ -49,9 +49,9 @@ class Flow:
         self.origin: datetime | None = timeline.origin
         self.start: float = timeline.start
         self.end: float = timeline.end
-        self._series, self._timeline, self._grid = series, timeline, grid
+        self._slices, self._timeline, self._grid = slices, timeline, grid
         self._projection, self._gaps = projection, gaps
-        self._layout = grid.layout(projection)
+        self._interpolant = grid.interpolant(projection)
         self._sampling: _Sampling | None = None
 
     def check_covers(self, t0: float, t1: float) -> None:
@@ -78,7 +78,7 @@ class Flow:
     def _sample(self, points: np.ndarray) -> _Sampling:
         if points.ndim != 2 or len(points) != 2 or not np.isfinite(points).all():
             raise InputError("a flow from a file takes finite points, in an array of shape (3, n)")
-        stencil = self._layout.stencil(points)
+        stencil = self._interpolant.stencil(points)
         columns = np.unique(stencil.weights.indices)
         # With sorted columns, each point adds up its terms in the same order on every rank.
         weights = stencil.weights[:, columns].sorted_indices()
@@ -86,7 +86,7 @@ class Flow:
         return _Sampling(points, columns, weights, stencil.outside, axes)
 
     def _slice(self, sampling: _Sampling, number: int) -> np.ndarray:
-        values, _ = self._series.read(number, sampling.columns)
+        values, _ = self._slices.read(number, sampling.columns)
         gaps, outside = np.isnan(values[0]), sampling.outside
         values[:, gaps] = 0
         current = (sampling.weights @ values.T).T
@@ -97,7 +97,10 @@ class Flow:
             self._refuse(sampling.points[:, lost > _NEGLIGIBLE_WEIGHT], number, "lies in a gap")
             current /= 1 - lost
         elif self._gaps == "nearest" and (gaps.any() or outside.any()):
-            places = [self._layout.positions(sampling.columns[gaps]), sampling.points[:, outside]]
+            places = [
+                self._interpolant.positions(sampling.columns[gaps]),
+                sampling.points[:, outside],
+            ]
             nearest = self._nearest(np.hstack(places), number)
             values[:, gaps] = nearest[:, : gaps.sum()]
             current = (sampling.weights @ values.T).T
@@ -109,10 +112,10 @@ class Flow:
 
     def _nearest(self, points: np.ndarray, number: int) -> np.ndarray:
         """Return the nearest values at sea in the whole slice, whatever this rank's share is."""
-        source = self._series.source(number)
-        values, land = self._series.read(number, np.arange(source.size))
+        source = self._slices.source(number)
+        values, land = self._slices.read(number, np.arange(source.size))
         columns = np.flatnonzero(~np.isnan(values[0]) & ~land)
-        positions = self._layout.positions(columns)
+        positions = self._interpolant.positions(columns)
         mapped = np.isfinite(positions).all(axis=0)
         if not mapped.any():
             raise InputError(
@@ -131,7 +134,7 @@ class Flow:
             lon, lat = self._projection.to_lonlat(x, y)
             place = f"longitude {lon:.5f}, latitude {lat:.5f} ({place})"
         raise InputError(
-            f"{self._series.source(number).path}: the point at {place} {fault}"
+            f"{self._slices.source(number).path}: the point at {place} {fault}"
             f"{self._when(number)}. Keep the mesh to where there are currents, or set "
             'gaps="nearest" to take the nearest value at sea, or gaps="zero" for no flow'
         )

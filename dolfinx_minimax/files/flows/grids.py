@@ -7,14 +7,15 @@ import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.files import netcdf
-from dolfinx_minimax.files.flows.polygonal import PolygonalLayout
-from dolfinx_minimax.files.flows.rectilinear import RectilinearLayout
-from dolfinx_minimax.files.flows.stencil import Layout
+from dolfinx_minimax.files.flows.polygonal import PolygonalInterpolant
+from dolfinx_minimax.files.flows.rectilinear import RectilinearInterpolant
+from dolfinx_minimax.files.flows.stencil import Interpolant
 from dolfinx_minimax.files.flows.variables import Components
 from dolfinx_minimax.files.geography import LONLAT, Projection, axes_of, transform
 from dolfinx_minimax.files.meshes import unstructured
 from dolfinx_minimax.files.meshes.unstructured import FaceMesh
 from dolfinx_minimax.files.netcdf import Coordinates, named_in, text
+from dolfinx_minimax.files.units import METRES_IN
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,19 +47,19 @@ class Grid:
             for p, q in ((a.x, b.x), (a.y, b.y))
         )
 
-    def layout(self, projection: Projection | None) -> Layout:
+    def interpolant(self, projection: Projection | None) -> Interpolant:
         """Return the interpolation to points in the given projection."""
         nodes, mesh_crs = self.coordinates, projection and projection.crs
         if self.mesh is not None:
             on_faces = self.dimensions == (self.mesh.face_dimension,)
-            return PolygonalLayout(nodes, self.mesh.faces, on_faces, mesh_crs, self.own_axes)
+            return PolygonalInterpolant(nodes, self.mesh.faces, on_faces, mesh_crs, self.own_axes)
         if nodes.x.ndim == 1:
-            return RectilinearLayout(nodes, mesh_crs)
+            return RectilinearInterpolant(nodes, mesh_crs)
         number = np.arange(nodes.x.size).reshape(nodes.x.shape)
         corners = [number[:-1, :-1], number[:-1, 1:], number[1:, 1:], number[1:, :-1]]
         faces = np.stack(corners, axis=-1).reshape(-1, 4)
         own_axes = self.own_axes and _flat(self.own_axes)
-        return PolygonalLayout(_flat(nodes), faces, False, mesh_crs, own_axes)
+        return PolygonalInterpolant(_flat(nodes), faces, False, mesh_crs, own_axes)
 
     def axes(self, points: np.ndarray, projection: Projection | None) -> np.ndarray | None:
         """Return the directions of the components at these points; None if they need no turn."""
@@ -133,7 +134,7 @@ def _structured(variable: Any, current: Components, crs: Any, placed: bool) -> G
         dimensions = y.dimensions + x.dimensions
         if lonlat is None:
             return Grid(dimensions, netcdf.read_coordinates(x, y, crs))
-        is_plane = text(x, "units").lower() in netcdf.METRES_IN and current.direction != "east"
+        is_plane = text(x, "units").lower() in METRES_IN and current.direction != "east"
         if crs is not None or (is_plane and not placed):
             grid = Grid(dimensions, netcdf.read_coordinates(x, y, crs))
             if not placed or _agrees(grid, *lonlat):

@@ -13,7 +13,7 @@ from dolfinx_minimax.files.meshes.polygons import sides_of, split_into_triangles
 from dolfinx_minimax.files.netcdf import Coordinates
 
 
-class PolygonalLayout:
+class PolygonalInterpolant:
     """A continuous interpolant that takes the file's values where they lie.
 
     Args:

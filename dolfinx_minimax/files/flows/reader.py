@@ -13,7 +13,7 @@ from dolfinx_minimax.files import netcdf
 from dolfinx_minimax.files.flows.flow import Flow
 from dolfinx_minimax.files.flows.grids import find_grid
 from dolfinx_minimax.files.flows.layers import choose_layers
-from dolfinx_minimax.files.flows.series import Series
+from dolfinx_minimax.files.flows.slices import Slices
 from dolfinx_minimax.files.flows.source import Source, find_masks, meaning_of_missing
 from dolfinx_minimax.files.flows.timeline import Timeline
 from dolfinx_minimax.files.flows.times import read_time_axis
@@ -74,7 +74,7 @@ def read_flow(
 
     timeline = Timeline(files, [source.time for source in sources], origin, time_gaps == "fill")
     try:
-        return Flow(Series(sources, timeline.slices), timeline, grid, projection, gaps)
+        return Flow(Slices(sources, timeline.slices), timeline, grid, projection, gaps)
     except InputError as error:
         raise InputError(f"{files[0]}: {error}") from error
 

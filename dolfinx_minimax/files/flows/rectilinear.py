@@ -10,7 +10,7 @@ from dolfinx_minimax.files.geography import transform
 from dolfinx_minimax.files.netcdf import Coordinates
 
 
-class RectilinearLayout:
+class RectilinearInterpolant:
     """Values in rows of constant y, reaching half a cell beyond the outermost ones."""
 
     def __init__(self, axes: Coordinates, mesh_crs: Any) -> None:

@@ -14,7 +14,7 @@ class Stencil:
     Attributes:
         weights: A row for each point and a column for each value. On land the row is empty.
         outside: The points that the file does not reach; their rows are empty too.
-        axes: The directions of the file's own axes at each point, where the layout knows them.
+        axes: The directions of the file's own axes at each point, where the interpolant knows them.
     """
 
     weights: sparse.csr_array
@@ -22,7 +22,7 @@ class Stencil:
     axes: np.ndarray | None = None
 
 
-class Layout(Protocol):
+class Interpolant(Protocol):
     """Where the values of a file lie. Points have shape ``(2, n)``, in mesh coordinates."""
 
     def stencil(self, points: np.ndarray) -> Stencil:

@@ -38,7 +38,7 @@ class Timeline:
         origin: datetime | None,
         fill: bool,
     ) -> None:
-        self._name, self._fill = describe_series(paths), fill
+        self._name, self._fill = _describe_files(paths), fill
         timed = [axis for axis in axes if axis is not None]
         if len(axes) > 1 and (len(timed) < len(axes) or len({a.dated for a in timed}) > 1):
             raise InputError(f"{self._name}: not every file is dated. Give a series, or one file")
@@ -102,7 +102,7 @@ class Timeline:
         return [(self.times[i], self.times[i + 1]) for i in holes]
 
 
-def describe_series(paths: Sequence[Path]) -> str:
+def _describe_files(paths: Sequence[Path]) -> str:
     """Name some files for a message."""
     return str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1].name}"
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, require
-from dolfinx_minimax.files.netcdf import SECONDS_IN, named_in, text, unpack
+from dolfinx_minimax.files.netcdf import named_in, text, unpack
+from dolfinx_minimax.files.units import SECONDS_IN
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

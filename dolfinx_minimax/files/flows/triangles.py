@@ -15,7 +15,7 @@ _BATCH = 20_000  # points at a time, to bound the memory for their candidates
 _NEARBY_EDGES = 16
 
 
-class Located(NamedTuple):
+class Hits(NamedTuple):
     """For each point a triangle and barycentric weights, which are 0 if it is not in reach."""
 
     triangles: np.ndarray
@@ -51,14 +51,14 @@ class Triangles:
         classes = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
         self._classes = [(each, KDTree(centres[each]), radii[each].max()) for each in classes]
 
-    def locate(self, points: np.ndarray) -> Located:
+    def locate(self, points: np.ndarray) -> Hits:
         """Locate rows of points. One within half an edge of the boundary is moved onto it."""
         batches = np.split(points, range(_BATCH, len(points), _BATCH))
-        return Located(*map(np.concatenate, zip(*map(self._locate, batches), strict=True)))
+        return Hits(*map(np.concatenate, zip(*map(self._locate, batches), strict=True)))
 
-    def _locate(self, points: np.ndarray) -> Located:
+    def _locate(self, points: np.ndarray) -> Hits:
         count = len(points)
-        found = Located(np.zeros(count, int), np.zeros((count, 3)), np.zeros(count, bool))
+        found = Hits(np.zeros(count, int), np.zeros((count, 3)), np.zeros(count, bool))
         point, triangle = self._candidates(points)
         corners = self.points[self.corners[triangle]] - points[point, None]
         a, b = np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1)
@@ -84,7 +84,7 @@ class Triangles:
             pairs.append([near["i"], members[near["j"]]])
         return np.hstack(pairs)
 
-    def _locate_on_shore(self, points: np.ndarray) -> Located:
+    def _locate_on_shore(self, points: np.ndarray) -> Hits:
         shore, each = self._shore, np.arange(len(points))
         _, edges = shore.midpoints.query(points, min(_NEARBY_EDGES, len(shore.sides)))
         start = self.points[shore.ends[edges, 0]]
@@ -99,7 +99,7 @@ class Triangles:
         weights = np.zeros((len(points), 3))
         weights[each, corner] = in_reach * (1 - shares[best])
         weights[each, (corner + 1) % 3] = in_reach * shares[best]
-        return Located(triangles, weights, ~in_reach & shore.of_island[edges[best]])
+        return Hits(triangles, weights, ~in_reach & shore.of_island[edges[best]])
 
     @functools.cached_property
     def _shore(self) -> _Shore:

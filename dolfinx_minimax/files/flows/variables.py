@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.files.netcdf import METRES_IN, SECONDS_IN, named_in, text
+from dolfinx_minimax.files.netcdf import named_in, text
+from dolfinx_minimax.files.units import METRES_IN, SECONDS_IN
 
 # In order of preference. East and north come first, since they need no knowledge of the grid.
 _STANDARD_NAMES = [

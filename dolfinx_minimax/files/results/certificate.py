@@ -58,16 +58,16 @@ def write_certificate(
     def write_series(stem: Path, frames: Iterable[tuple[float, dict[str, np.ndarray]]]) -> None:
         on_root(nodes.comm, lambda: stem.mkdir(parents=True))
         names = [
-            (t, f"{stem.name}/{grid.write(stem / f'{number:06d}', fields).name}")
+            (t, f"{stem.name}/{writer.write(stem / f'{number:06d}', fields).name}")
             for number, (t, fields) in enumerate(frames)
         ]
-        on_root(nodes.comm, lambda: paraview.Series(stem.with_suffix(".pvd"), stem, names))
+        on_root(nodes.comm, lambda: paraview.Collection(stem.with_suffix(".pvd"), stem, names))
 
     def nodal(*functions: fem.Function) -> dict[str, np.ndarray]:
         return {f.name.replace(" ", "_"): f.x.array[: nodes.owned] for f in functions}
 
     on_root(nodes.comm, write_tables)
-    grid = paraview.Grid(nodes, estimator.decomposition.tags)
+    writer = paraview.FrameWriter(nodes, estimator.decomposition.tags)
     if certificate.bound_map is not None:
         fields = nodal(certificate.bound_map, certificate.estimate)
         write_series(path / "bound_map", [(certificate.t, fields)])

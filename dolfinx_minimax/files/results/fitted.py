@@ -8,7 +8,8 @@ from typing import Any
 import tomlkit
 
 from dolfinx_minimax.calibration.fit import Fit
-from dolfinx_minimax.files.results import folder, inputs
+from dolfinx_minimax.files.case import inputs
+from dolfinx_minimax.files.results import folder
 from dolfinx_minimax.files.tables import decode
 
 FIT_FILES = "fitted.toml", "fit.json"

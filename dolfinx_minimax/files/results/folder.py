@@ -13,8 +13,13 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from dolfinx_minimax.errors import InputError
 
+Columns = dict[str, np.ndarray]  # a table, by the names in its header
+
+_FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 _PATIENCE = 5.0  # seconds for the ranks of a killed run to end
 
 
@@ -93,6 +98,11 @@ def csv_lines(rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
+def unquoted(cell: str) -> str:
+    """Return a name as it was before :func:`csv_lines` kept it from passing for a formula."""
+    return cell.removeprefix("'") if cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
 def date_of(origin: datetime, t: float) -> str | None:
     """Return the date of a time in ISO 8601, or None if it has none."""
     try:
@@ -112,5 +122,5 @@ def _lock(descriptor: int) -> bool:
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         # A spreadsheet would run such a name as a formula.
-        return "'" + value if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+        return "'" + value if value.startswith(_FORMULA_STARTS) else value
     return value if value == value else None

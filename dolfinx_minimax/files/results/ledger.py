@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.observation.sensors import PointSource, Sensors
+from dolfinx_minimax.discretisation.observation.sensors import Sensors
+from dolfinx_minimax.discretisation.observation.sources import PointSource
 from dolfinx_minimax.estimation.state import Innovations
+from dolfinx_minimax.files.results.folder import Columns
 from dolfinx_minimax.problem.readings import Readings
-
-Table = dict[str, np.ndarray]
 
 STATUSES = (
     *("used", "held out", "rejected"),
@@ -35,7 +35,7 @@ class Ledger:
                 name: np.asarray(stored[_entry(name)], dtype=column.dtype)
                 for name, column in self._earlier.items()
             }
-        self._tables: dict[Readings, Table] = {}
+        self._tables: dict[Readings, Columns] = {}
 
     def note(self, sensors: Sensors, innovations: Innovations) -> None:
         """Enter a step's readings, and any set of readings that is new."""
@@ -60,7 +60,7 @@ class Ledger:
         columns = scored | {"station": list(map(str, scored["station"]))}
         return {_entry(name): column for name, column in columns.items()}
 
-    def table(self, start: float, end: float) -> Table:
+    def table(self, start: float, end: float) -> Columns:
         """Return every reading in the order given, after resumed ones that are no longer given."""
         table = _concatenate([select(self._earlier, slice(0)), *self._tables.values()])
         waiting = table["status"] == LATE
@@ -80,7 +80,7 @@ class Ledger:
                     table[column][row] = self._earlier[column][earlier]
         return _concatenate([select(self._earlier, left), table])
 
-    def _blank(self, readings: Readings) -> Table:
+    def _blank(self, readings: Readings) -> Columns:
         return {
             "time": readings.times,
             "position": readings.positions(self._dimension)[:, : self._dimension],
@@ -93,12 +93,12 @@ class Ledger:
         }
 
 
-def select(table: Table, chosen: Any) -> Table:
+def select(table: Columns, chosen: Any) -> Columns:
     """Return these rows of a table."""
     return {name: column[chosen] for name, column in table.items()}
 
 
-def _keys(table: Table) -> Iterator[tuple[float, ...]]:
+def _keys(table: Columns) -> Iterator[tuple[float, ...]]:
     return zip(
         *np.column_stack([table["time"], table["value"], table["position"]]).T.tolist(), strict=True
     )
@@ -108,5 +108,5 @@ def _entry(column: str) -> str:
     return f"readings/{column}.{'json' if column == 'station' else 'npy'}"
 
 
-def _concatenate(tables: list[Table]) -> Table:
+def _concatenate(tables: list[Columns]) -> Columns:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

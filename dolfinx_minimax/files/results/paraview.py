@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -32,7 +33,7 @@ _CELL_TYPES = {  # VTK's numbers for the plain cell and for the Lagrange cell
 }
 
 
-class Grid:
+class FrameWriter:
     """Writes nodal fields of any degree, each rank its own cells. Collective, as is ``write``."""
 
     def __init__(self, nodes: Nodes, subdomains: np.ndarray):
@@ -98,7 +99,7 @@ class Grid:
         return cellwise.reshape(-1, *values.shape[1:])[self._first]
 
 
-class Series:
+class Collection:
     """A ``.pvd`` file, whole after every frame, and the folder of its frames. Not collective.
 
     Args:
@@ -129,6 +130,13 @@ class Series:
     def ends_at(self, t: float) -> bool:
         """Return whether the last frame is of this time."""
         return bool(self.frames) and self.frames[-1][0] == t
+
+
+def frames_of(path: Path) -> list[tuple[float, Path]]:
+    """Return the times and files that a ``.pvd`` file lists, even while a run appends to it."""
+    text = path.read_text() if path.is_file() else ""
+    entries = re.findall(r'<DataSet timestep="([^"]+)" file="([^"]+)"/>', text)
+    return [(float(t), path.parent / name) for t, name in entries]
 
 
 def write_points(path: Path, places: Iterable[Any], title: str, names: Iterable[str]) -> None:

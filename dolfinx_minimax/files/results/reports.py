@@ -11,12 +11,13 @@ import numpy as np
 from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
 from dolfinx_minimax.files.geography import Projection
 from dolfinx_minimax.files.results import folder, paraview
-from dolfinx_minimax.files.results.ledger import HELD_OUT, LATE, REJECTED, STATUSES, Table, select
+from dolfinx_minimax.files.results.folder import Columns
+from dolfinx_minimax.files.results.ledger import HELD_OUT, LATE, REJECTED, STATUSES, select
 from dolfinx_minimax.problem.probes import Probe
 
 
 def write_readings(
-    path: Path, table: Table, origin: datetime | None, projection: Projection | None
+    path: Path, table: Columns, origin: datetime | None, projection: Projection | None
 ) -> None:
     """Write ``readings.csv``, and ``sensors.vtp`` if there are any."""
     folder.write_csv(path / "readings.csv", _rows(table, origin, projection))
@@ -32,7 +33,7 @@ def write_probe_points(path: Path, probes: Sequence[Probe]) -> None:
     paraview.write_points(path / "probes.vtp", places, "probe", names)
 
 
-def summarise(estimator: MinimaxFilter, table: Table, seconds: float) -> dict[str, Any]:
+def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[str, Any]:
     """Return the contents of ``summary.json``."""
     state, nodes = estimator.state, estimator.transport.nodes
     counts = np.bincount(table["status"], minlength=len(STATUSES)).tolist()
@@ -59,7 +60,7 @@ def summarise(estimator: MinimaxFilter, table: Table, seconds: float) -> dict[st
     }
 
 
-def _rows(table: Table, origin: datetime | None, projection: Projection | None) -> Iterator[Any]:
+def _rows(table: Columns, origin: datetime | None, projection: Projection | None) -> Iterator[Any]:
     """Return the header and the rows of ``readings.csv``."""
     columns = {"time": table["time"], **dict(zip("xyz", table["position"].T, strict=False))}
     columns |= {name: table[name] for name in ("value", "noise", "station")}
@@ -75,7 +76,7 @@ def _rows(table: Table, origin: datetime | None, projection: Projection | None) 
     yield from zip(*(column.tolist() for column in columns.values()), strict=True)
 
 
-def _score_stations(table: Table) -> tuple[dict[str, dict[str, Any]], list[str]]:
+def _score_stations(table: Columns) -> tuple[dict[str, dict[str, Any]], list[str]]:
     """Return each station's innovation statistics, and warnings about those that surprise."""
     table = select(table, table["status"] <= REJECTED)
     numbers: dict[str, int] = {}

@@ -77,7 +77,7 @@ class ResultWriter:
         if checkpoint_every is not None:
             self._stride = check_count("checkpoint_every", checkpoint_every)
         self._probes = ProbeTable(self._path / "probes.csv", probes, self._engine, origin)
-        self._grid = paraview.Grid(self._nodes, estimator.decomposition.tags)
+        self._frames = paraview.FrameWriter(self._nodes, estimator.decomposition.tags)
         self._identity = identity.describe(estimator, {"start date": origin, **(model or {})})
 
         self._checkpoint = self._path / "checkpoint.zip"
@@ -162,7 +162,7 @@ class ResultWriter:
             f.name: f.x.array[:owned] for f in (state.estimate, state.spread) if f is not None
         }
         stem = self._path / "frames" / f"{state.step:06d}"
-        frame = self._grid.write(stem, fields | {"velocity": velocity.nodal()})
+        frame = self._frames.write(stem, fields | {"velocity": velocity.nodal()})
         on_root(self._comm, lambda: self._series.add(state.t, frame))
 
     def _seconds(self) -> float:
@@ -178,14 +178,14 @@ class ResultWriter:
             folder.refuse_existing(path, RUN_FILES, mend)
         folder.clear(path, RUN_FILES)
         self._probes.begin()
-        self._series = paraview.Series(path / "results.pvd", path / "frames")
+        self._series = paraview.Collection(path / "results.pvd", path / "frames")
         self._ledger = Ledger(self._nodes.cells.dimension)
 
     def _rewind(self, extras: dict[str, Any]) -> None:
         path, output = self._path, extras["output.json"]
         self._probes.rewind(**output["probes"])
         (path / "summary.json").unlink(missing_ok=True)
-        self._series = paraview.Series(path / "results.pvd", path / "frames", output["frames"])
+        self._series = paraview.Collection(path / "results.pvd", path / "frames", output["frames"])
         self._ledger = Ledger(self._nodes.cells.dimension, extras)
 
     def _extras(self) -> dict[str, Any]:

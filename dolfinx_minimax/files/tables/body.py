@@ -10,14 +10,14 @@ import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.files.tables.cells import Column, is_data
-from dolfinx_minimax.files.tables.layout import COMMENT, SPACES, Layout, split_words
+from dolfinx_minimax.files.tables.layout import COMMENT, SPACES, TableLayout, split_words
 
 _EMPTY = ' \t\xa0,;|"'
 _SUMMARY = re.compile(r'"?(grand total|totals?|sum|summe|average|mean)\b:?"?[,;|\t]', re.IGNORECASE)
 
 
 def read_columns(
-    lines: Sequence[str], layout: Layout, wanted: Sequence[int], *, station_first: bool
+    lines: Sequence[str], layout: TableLayout, wanted: Sequence[int], *, station_first: bool
 ) -> dict[int, Column]:
     """Return the wanted columns by their index. The others are never held in memory."""
     width = len(layout.names)
@@ -40,7 +40,7 @@ def read_columns(
 
 
 def _data_lines(
-    lines: Sequence[str], layout: Layout, station_first: bool
+    lines: Sequence[str], layout: TableLayout, station_first: bool
 ) -> Iterator[tuple[int, str]]:
     """Yield the lines that are not empty, comments, or the header again, with their numbers."""
     headings = set(lines[: layout.body])
@@ -67,7 +67,7 @@ def _end(lines: Sequence[str]) -> int:
     return end
 
 
-def _split(number: int, line: str, layout: Layout) -> list[str]:
+def _split(number: int, line: str, layout: TableLayout) -> list[str]:
     if layout.separator == SPACES:
         return split_words(line, len(layout.names))
     if '"' not in line:
@@ -81,7 +81,7 @@ def _split(number: int, line: str, layout: Layout) -> list[str]:
         raise InputError(f'line {number}: a cell opens with " but does not end with one') from None
 
 
-def _fitted(number: int, row: list[str], layout: Layout) -> list[str]:
+def _fitted(number: int, row: list[str], layout: TableLayout) -> list[str]:
     """Drop or add empty cells at the end of a row, as spreadsheets and loggers add or drop them."""
     width = len(layout.names)
     if len(row) == 1 and re.search(r"[;|\t]|,.*,", row[0]):

@@ -30,7 +30,7 @@ Row = tuple[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """One way to see a file as a table.
 
     Attributes:
@@ -69,7 +69,7 @@ def split_lines(text: str) -> list[str]:
     return lines
 
 
-def find_layout(lines: Sequence[str], columns: Mapping[str, Sequence[str]]) -> Layout:
+def find_layout(lines: Sequence[str], columns: Mapping[str, Sequence[str]]) -> TableLayout:
     """Return the likeliest layout, given the names of columns that the user expects."""
     head = _head(lines)
     layouts = [layout for mark in _SEPARATORS for layout in _layouts(lines, head, mark, columns)]
@@ -119,7 +119,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _layouts(
     lines: Sequence[str], head: list[int], separator: str, columns: Mapping[str, Sequence[str]]
-) -> Iterator[Layout]:
+) -> Iterator[TableLayout]:
     """Yield a layout for each line that could be the header."""
     rows = [(index, _split(lines[index], separator)) for index in head]
     uncommented = [row for row in rows if not COMMENT.match(lines[row[0]])]
@@ -138,7 +138,7 @@ def _layouts(
         sample = below[len(unit_rows) :]
         if separator == SPACES and times:
             sample = [(index, split_words(lines[index], len(names))) for index, _ in sample]
-        layout = Layout(
+        layout = TableLayout(
             separator,
             header,
             body=(unit_rows[-1][0] if unit_rows else header) + 1,
@@ -173,17 +173,17 @@ def _time_columns(names: list[str], columns: Mapping[str, Sequence[str]]) -> lis
     return named or usual or date_parts(names)
 
 
-def _starts_with_time(layout: Layout, time: int) -> bool:
+def _starts_with_time(layout: TableLayout, time: int) -> bool:
     row = layout.sample[0]
     return max(time, 1) < len(row) <= len(layout.names) and is_data(row[time])
 
 
-def _fits(layout: Layout) -> bool:
+def _fits(layout: TableLayout) -> bool:
     return not layout.sample or len(layout.names) in map(len, layout.sample[:5])
 
 
 def _merit(
-    layout: Layout, lines: Sequence[str], columns: Mapping[str, Sequence[str]]
+    layout: TableLayout, lines: Sequence[str], columns: Mapping[str, Sequence[str]]
 ) -> tuple[int, ...]:
     """Rank a layout, by the weightiest evidence first."""
     names = layout.names

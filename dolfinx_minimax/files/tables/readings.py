@@ -4,24 +4,18 @@ import sys
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, check_number
+from dolfinx_minimax.files.geography import Projection
 from dolfinx_minimax.files.tables.options import TableOptions, naming
 from dolfinx_minimax.files.tables.roles import column_error
 from dolfinx_minimax.files.tables.table import Table
 from dolfinx_minimax.problem.readings import Readings
 
 _DEGREES = (("longitude", -180, 360), ("latitude", -90, 90))
-
-
-class Projection(Protocol):
-    """A map from the globe to the plane of a mesh."""
-
-    def to_mesh(self, lon: np.ndarray, lat: np.ndarray, /) -> Any:
-        """Return ``(x, y)``."""
 
 
 def read_readings(

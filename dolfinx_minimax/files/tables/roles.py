@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.files.tables.layout import Layout
+from dolfinx_minimax.files.tables.layout import TableLayout
 from dolfinx_minimax.files.tables.names import (
     CLOCK_NAMES,
     DATE_NAMES,
@@ -20,7 +20,7 @@ _DAY = re.compile(r"\d+([-/.])\w+\1\d\d")
 
 
 def find_roles(
-    layout: Layout, columns: Mapping[str, Sequence[str]], *, dated: bool
+    layout: TableLayout, columns: Mapping[str, Sequence[str]], *, dated: bool
 ) -> dict[str, list[int]]:
     """Return the columns of each role that the table has. Only time can have several.
 
@@ -59,14 +59,14 @@ def find_roles(
     return roles
 
 
-def column_error(layout: Layout, problem: str) -> InputError:
+def column_error(layout: TableLayout, problem: str) -> InputError:
     """Return an error about the header, which lists the columns."""
     return InputError(
         f"line {layout.header + 1}: {problem}. The columns are {quoted(layout.names)}"
     )
 
 
-def _named(role: str, name: str, free: list[str], layout: Layout, *, split: bool) -> int:
+def _named(role: str, name: str, free: list[str], layout: TableLayout, *, split: bool) -> int:
     found = matching(name, free)
     if len(found) == 1 or (found and split):
         return found[0]
@@ -74,7 +74,7 @@ def _named(role: str, name: str, free: list[str], layout: Layout, *, split: bool
     raise column_error(layout, f'columns.{role} = "{name}" fits {fits or "no unused column"}')
 
 
-def _usual(role: str, usual: Sequence[str], free: list[str], layout: Layout) -> list[int]:
+def _usual(role: str, usual: Sequence[str], free: list[str], layout: TableLayout) -> list[int]:
     bare_names = list(map(bare, free))
     for spelling in usual:
         found = [index for index, name in enumerate(bare_names) if name == spelling]
@@ -85,7 +85,7 @@ def _usual(role: str, usual: Sequence[str], free: list[str], layout: Layout) -> 
     return []
 
 
-def _time(free: list[str], layout: Layout, dated: bool) -> list[int]:
+def _time(free: list[str], layout: TableLayout, dated: bool) -> list[int]:
     date = _usual("time", DATE_NAMES, free, layout)
     if date and (clock := _clock_beside(date[0], free, layout)):
         return date + clock
@@ -102,14 +102,14 @@ def _time(free: list[str], layout: Layout, dated: bool) -> list[int]:
     return time
 
 
-def _only_dates(free: list[str], layout: Layout) -> list[int]:
+def _only_dates(free: list[str], layout: TableLayout) -> list[int]:
     """Return the one column that holds dates, whatever its name, unless clocks stand apart."""
     cells = {index: layout.first_cell(index) for index, name in enumerate(free) if name}
     found = [index for index, cell in cells.items() if _DAY.match(cell) or _CLOCK.match(cell)]
     return found if len(found) == 1 else []
 
 
-def _clock_beside(date: int, free: list[str], layout: Layout) -> list[int]:
+def _clock_beside(date: int, free: list[str], layout: TableLayout) -> list[int]:
     """Return the column of times of day that completes a column of bare dates."""
     if bare(layout.names[date]) not in DATE_NAMES or _CLOCK.search(layout.first_cell(date)):
         return []
@@ -123,7 +123,7 @@ def _clock_beside(date: int, free: list[str], layout: Layout) -> list[int]:
     return clocks
 
 
-def _undecided(role: str, rivals: list[int], layout: Layout) -> InputError:
+def _undecided(role: str, rivals: list[int], layout: TableLayout) -> InputError:
     names = quoted([layout.names[index] for index in rivals])
     return column_error(
         layout, f'{names} could each give the {role}; choose with columns = {{ {role} = "..." }}'

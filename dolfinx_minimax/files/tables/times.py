@@ -13,16 +13,9 @@ from dolfinx_minimax.files.tables.dates import parse_date, parse_dates
 from dolfinx_minimax.files.tables.names import DATE_NAMES, bare
 from dolfinx_minimax.files.tables.numbers import NumberStyle, to_number
 from dolfinx_minimax.files.tables.options import TableOptions
-from dolfinx_minimax.files.tables.zones import DAY
+from dolfinx_minimax.files.units import SECONDS_IN
 
-_SECONDS_IN = {
-    **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
-    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
-    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
-    **dict.fromkeys(("d", "day", "days"), float(DAY)),
-}
-_UNIT = "|".join(_SECONDS_IN)
+_UNIT = "|".join(SECONDS_IN)
 _SINCE = re.compile(rf"\b({_UNIT}) since (\d[^)\]]*)", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 
@@ -59,9 +52,7 @@ def read_times(
         )
     if since:
         epoch = parse_date(since[2], options.timezone)
-        return (
-            style.parse(column) * _SECONDS_IN[since[1].lower()] + (epoch - origin).total_seconds()
-        )
+        return style.parse(column) * SECONDS_IN[since[1].lower()] + (epoch - origin).total_seconds()
     return parse_dates(column, options, origin=origin, zones=zones, stations=stations)
 
 
@@ -103,7 +94,7 @@ def _check_seconds(column: Column, times: np.ndarray, origin: datetime) -> None:
     unit = re.search(rf"[(\[,/_ ]({_UNIT})[)\] ]*$", column.heading.lower())
     origin_in_spreadsheet = (origin - datetime(1899, 12, 30, tzinfo=UTC)).days
     near_origin = np.abs(times - origin_in_spreadsheet).max() < 400
-    if unit and _SECONDS_IN[unit[1]] != 1:
+    if unit and SECONDS_IN[unit[1]] != 1:
         likely = f"{unit[1]} since {origin.isoformat()}"
     elif times.min() > 5e8:
         likely = f"{'milliseconds' if times.min() > 1e11 else 'seconds'} since 1970-01-01"

@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import re
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
@@ -14,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, check_number
-
-Table = dict[str, np.ndarray]
+from dolfinx_minimax.files.results import paraview
+from dolfinx_minimax.files.results.folder import Columns, unquoted
 
 _WORDS = "probe", "station", "status", "verdict", "date"
 
@@ -29,17 +28,17 @@ class Saved:
             raise InputError(f"{folder} holds no results; give the folder that was a run's --out")
 
     @cached_property
-    def probes(self) -> dict[str, Table]:
+    def probes(self) -> dict[str, Columns]:
         """The rows of ``probes.csv`` by probe."""
         return self._grouped("probes.csv", "probe", ("time", "estimate", "spread"))
 
     @cached_property
-    def bounds(self) -> dict[str, Table]:
+    def bounds(self) -> dict[str, Columns]:
         """The rows of ``certificate.csv`` by probe."""
         return self._grouped("certificate.csv", "probe", ("time", "estimate", "bound", "limit"))
 
     @cached_property
-    def stations(self) -> dict[str, Table]:
+    def stations(self) -> dict[str, Columns]:
         """The rows of ``readings.csv`` that met a forecast, by station and in order of time."""
         needed = "time", "x", "value", "noise", "status", "forecast", "spread"
         stations = {}
@@ -58,10 +57,7 @@ class Saved:
     @cached_property
     def frames(self) -> list[tuple[float, Path]]:
         """The time and the file of each frame."""
-        path = self.folder / "results.pvd"
-        text = path.read_text() if path.is_file() else ""
-        entries = re.findall(r'<DataSet timestep="([^"]+)" file="([^"]+)"/>', text)
-        return [(float(t), self.folder / name) for t, name in entries]
+        return paraview.frames_of(self.folder / "results.pvd")
 
     @cached_property
     def origin(self) -> datetime | None:
@@ -100,7 +96,7 @@ class Saved:
             return f"{self.origin + timedelta(seconds=t):%Y-%m-%d %H:%M:%S %Z}".strip()
         return f"t = {t:.8g}"
 
-    def _grouped(self, name: str, key: str, needed: tuple[str, ...]) -> dict[str, Table]:
+    def _grouped(self, name: str, key: str, needed: tuple[str, ...]) -> dict[str, Columns]:
         path = self.folder / name
         if not path.is_file():
             return {}
@@ -113,16 +109,12 @@ class Saved:
             place, *_ = [header.index(column) for column in (key, *needed)]
             for row in rows:
                 groups.setdefault(row[place], []).append(row)
-            return {
-                # The writer puts a quote before a name that looks like a formula.
-                re.sub(r"^'(?=[-=+@\t\r])", "", label): _columns(header, rows)
-                for label, rows in groups.items()
-            }
+            return {unquoted(label): _columns(header, rows) for label, rows in groups.items()}
         except (ValueError, IndexError, csv.Error) as error:
             raise InputError(f"{path} is not as it was written ({error}); restore it") from None
 
 
-def _columns(header: list[str], rows: list[list[str]]) -> Table:
+def _columns(header: list[str], rows: list[list[str]]) -> Columns:
     return {
         name: np.array(cells if name in _WORDS else [float(cell or math.nan) for cell in cells])
         for name, cells in zip(header, zip(*rows, strict=True), strict=True)

@@ -12,7 +12,7 @@ from dolfinx_minimax.files.flows.timeline import Slice
 _SAMPLES = 8  # times that are compared to recognise land
 
 
-class Series:
+class Slices:
     """Time slices on one grid."""
 
     def __init__(self, sources: Sequence[Source], slices: Sequence[Slice]) -> None:

@@ -1,0 +1,19 @@
+"""Units of length and of time, as files spell them in lower case."""
+
+METRES_IN = {
+    **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
+    **dict.fromkeys(["km", "kilometer", "kilometers", "kilometre", "kilometres"], 1e3),
+    **dict.fromkeys(["cm", "centimeter", "centimeters", "centimetre", "centimetres"], 1e-2),
+    **dict.fromkeys(["mm", "millimeter", "millimeters", "millimetre", "millimetres"], 1e-3),
+    **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
+    "us_survey_foot": 1200 / 3937,
+}
+SECONDS_IN = {
+    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1.0),
+    **dict.fromkeys(["min", "mins", "minute", "minutes"], 60.0),
+    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600.0),
+    **dict.fromkeys(["d", "day", "days"], 86400.0),
+    **dict.fromkeys(["ms", "millisecond", "milliseconds"], 1e-3),
+    "microseconds": 1e-6,
+    "nanoseconds": 1e-9,
+}
