@@ -291,6 +291,34 @@ def test_two_runs_cannot_share_a_folder(half, capsys, monkeypatch):
     assert command("run", half, "--resume") == 0
 
 
+@pytest.mark.parallel
+def test_all_that_a_checkpoint_lists_is_on_the_disk_before_it(shared_tmp, monkeypatch):
+    comm, synced, fsync = MPI.COMM_WORLD, [], os.fsync
+    monkeypatch.setattr(
+        os, "fsync", lambda file: synced.append(os.fstat(file).st_ino) or fsync(file)
+    )
+    estimator = line_filter(comm)
+    writer = dm.ResultWriter(shared_tmp, estimator)
+    for state in estimator.run(until=0.3):
+        writer.write(state)
+    synced.clear()
+    writer.checkpoint()
+    if comm.rank == 0:
+        assert synced[-1] == (shared_tmp / "checkpoint.zip").stat().st_ino
+    listed = [shared_tmp / "probes.csv", *(shared_tmp / "frames").iterdir()]
+    assert len(listed) > 4
+    assert {file.stat().st_ino for file in listed} <= set(comm.allreduce(synced))
+
+
+def test_a_state_that_is_passed_over_is_refused(tmp_path):
+    estimator = line_filter()
+    writer = dm.ResultWriter(tmp_path, estimator)
+    first, second = estimator.run(until=0.2)
+    for state in (first, second):
+        with pytest.raises(dm.InputError, match=r"needs step 1, .* at step 2.* set every"):
+            writer.write(state)
+
+
 def fill_the_disk(monkeypatch):
     """Let the next checkpoint run out of room half way."""
 

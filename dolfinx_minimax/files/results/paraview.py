@@ -1,6 +1,7 @@
 """VTK's XML files. DOLFINx's own writers cannot go on with a series after a restart."""
 
 import base64
+import contextlib
 import os
 import re
 import zlib
@@ -34,10 +35,11 @@ _CELL_TYPES = {  # VTK's numbers for the plain cell and for the Lagrange cell
 
 
 class FrameWriter:
-    """Writes nodal fields of any degree, each rank its own cells. Collective, as is ``write``."""
+    """Writes nodal fields of any degree, each rank its own cells. Collective throughout."""
 
     def __init__(self, nodes: Nodes, subdomains: np.ndarray):
         self._nodes = nodes
+        self._unsynced: list[Path] = []
         element, cells = nodes.element, nodes.cells
         # VTK's Lagrange cells have evenly spaced nodes; from degree 3 on, DOLFINx's do not.
         even = basix.create_element(
@@ -71,23 +73,36 @@ class FrameWriter:
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         )
         if comm.size == 1:
-            stem.with_suffix(".vtu").write_text(piece)
+            self._put(stem.with_suffix(".vtu"), piece)
             return stem.with_suffix(".vtu")
         with collectively(comm):
-            stem.with_name(f"{stem.name}_{comm.rank}.vtu").write_text(piece)
+            self._put(stem.with_name(f"{stem.name}_{comm.rank}.vtu"), piece)
             if comm.rank == 0:
                 arrays = "".join(f"<PDataArray {_attributes(*item)}/>" for item in fields.items())
                 pieces = (
                     f'<Piece Source="{stem.name}_{rank}.vtu"/>\n' for rank in range(comm.size)
                 )
-                stem.with_suffix(".pvtu").write_text(
+                self._put(
+                    stem.with_suffix(".pvtu"),
                     f'{_HEAD.format("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
                     '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
                     '<PCellData><PDataArray type="Int64" Name="subdomain"/></PCellData>\n'
                     f"<PPointData {active}>{arrays}</PPointData>\n{''.join(pieces)}"
-                    "</PUnstructuredGrid>\n</VTKFile>\n"
+                    "</PUnstructuredGrid>\n</VTKFile>\n",
                 )
         return stem.with_suffix(".pvtu")
+
+    def sync(self) -> None:
+        """Put the frames on the disk, so that a power cut spares those that a checkpoint lists."""
+        with collectively(self._nodes.comm):
+            while self._unsynced:
+                # The user may have deleted old frames.
+                with contextlib.suppress(FileNotFoundError), self._unsynced.pop().open() as file:
+                    os.fsync(file.fileno())
+
+    def _put(self, path: Path, text: str) -> None:
+        path.write_text(text)
+        self._unsynced.append(path)
 
     def _at_points(self, nodal: np.ndarray) -> np.ndarray:
         values = self._nodes.with_ghosts(nodal)

@@ -117,6 +117,7 @@ class ResultWriter:
     def checkpoint(self) -> None:
         """Store the latest state, so that a run with ``resume=True`` goes on from it."""
         self._catch_up(self._estimator.state)
+        self._frames.sync()
         extras: checkpoint.Entries = {}
         on_root(self._comm, lambda: extras.update(self._extras()))
         checkpoint.save(self._checkpoint, self._estimator, self._identity, extras)
@@ -138,8 +139,13 @@ class ResultWriter:
         """Write a state's rows and frame unless that is done, and return whether it was new."""
         if state.step == self._written:
             return False
-        if state is not self._estimator.state:
-            raise InputError("write each state before the filter takes its next step")
+        # The rows and the readings of a step that was passed over could not be recovered.
+        if state is not self._estimator.state or state.step != self._written + 1:
+            raise InputError(
+                f"the writer needs step {self._written + 1}, but the filter is at step "
+                f"{self._estimator.state.step}. Write each state before the next step; for fewer "
+                "ParaView frames, set every"
+            )
         self._written = state.step
         self._record(state)
         if state.step % self._every == 0:
