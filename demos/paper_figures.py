@@ -12,8 +12,10 @@ def draw_history(path, rows, title):
     norms.plot(t, estimate, linewidth=0.8, label="estimate")
     norms.set(xlabel="time", ylabel="norm over the nodes", ylim=(0, 1.25 * truth.max()))
     norms.legend(loc="lower right")
-    errors.plot(t, 100 * error / truth, "C3", linewidth=0.8)
-    errors.set(xlabel="time", ylabel="relative error (%)", ylim=(0, None))
+    percent = 100 * error / truth
+    errors.plot(t, percent, "C3", linewidth=0.8)
+    # The ratio has no limit once the plume has left the mesh.
+    errors.set(xlabel="time", ylabel="relative error (%)", ylim=(0, min(1.05 * percent.max(), 150)))
     figure.suptitle(title)
     figure.savefig(path, dpi=120)
 
