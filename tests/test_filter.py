@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 from helpers import WORLD, bump, gathered, interpolated, last, random_readings, unit_space
 
 import dolfinx_minimax as dm
+from dolfinx_minimax.estimation.planners import split
 
 SPEED, DT = 0.8, 0.05
 
@@ -211,12 +212,18 @@ def test_splines_give_the_correction_that_the_nodes_would():
     assert gathered(state.estimate) == pytest.approx(expected, abs=0.02)
 
 
-def test_readings_that_outnumber_the_basis_are_all_heard():
+def test_readings_that_outnumber_the_basis_are_all_heard(monkeypatch):
+    combined, qr = [], split.linalg.qr
+    monkeypatch.setattr(split.linalg, "qr", lambda *a, **k: combined.append(1) or qr(*a, **k))
     V = unit_space("quadrilateral", 40)
     readings = dm.RegionReadings(lambda x: True, lambda x: 1 + x[0] * x[1], 0.01)
     state = last(still_filter(V, (1, 1)).run(readings, until=3))
     expected = interpolated(V, lambda x: 1 + x[0] * x[1]).x.array
     assert state.estimate.x.array == pytest.approx(expected, abs=0.01)
+    assert combined
+    monkeypatch.setattr(split, "_CROWDED", np.inf)
+    one_by_one = last(still_filter(V, (1, 1)).run(readings, until=3))
+    assert state.estimate.x.array == pytest.approx(one_by_one.estimate.x.array, abs=1e-7)
 
 
 def test_spread_grows_as_the_worst_case_does_where_nothing_moves():

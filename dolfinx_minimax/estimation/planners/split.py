@@ -18,6 +18,7 @@ from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
 from dolfinx_minimax.parallel import collectively, total
 
 _SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held
+_CROWDED = 4  # readings for each basis function, from which it pays to combine them
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,7 @@ class _Stepper:
         if (phases < 1).any():
             parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
         combinations = None
-        if noise.ndim == 1 and len(noise) > 4 * len(parts) * seen.shape[1]:
+        if noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]:
             # Readings that far outnumber the basis tell no more than a few combinations of them.
             dense = np.hstack([sparse.csr_array(part).toarray() for part in parts])
             whitening = noise[:, None] ** -0.5
