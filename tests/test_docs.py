@@ -6,9 +6,12 @@ import graphlib
 import json
 import re
 import shlex
+import subprocess
+import tomllib
 from pathlib import Path
 
 import pytest
+import tomlkit
 
 import dolfinx_minimax as dm
 from dolfinx_minimax.cli import main
@@ -44,19 +47,55 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
         assert main(shlex.split(line)[1:]) == 0
     spill = tmp_path / "spill"
     before, after = (
-        json.loads((spill / run / "summary.json").read_text()) for run in ("results", "fitted")
+        json.loads((spill / run / "summary.json").read_text())["stations"]["check"]
+        for run in ("results", "fitted")
     )
-    assert (
-        after["stations"]["check"]["rms_innovation"] < before["stations"]["check"]["rms_innovation"]
-    )
-    assert dm.Case(spill / "fit" / "fitted.toml").parameters["speed"].value == pytest.approx(
-        0.3, abs=0.01
-    )
+    assert after["rms_innovation"] < before["rms_innovation"]
+    speed = dm.Case(spill / "fit" / "fitted.toml").parameters["speed"]
+    assert speed.value == pytest.approx(0.3, abs=0.01)
     with (spill / "fitted" / "certificate.csv").open() as file:
-        assert [row["verdict"] for row in csv.DictReader(file) if row["probe"] == "intake"][
-            -1
-        ] == "above"
+        verdicts = [row["verdict"] for row in csv.DictReader(file) if row["probe"] == "intake"]
+    assert verdicts[-1] == "above"
     assert (spill / "results" / "plots" / "fields.gif").exists()
+
+
+def test_the_tables_that_the_manual_shows_make_a_case(tmp_path, shared_data):
+    """Each example takes the place of the same tables in the first, which is a whole case."""
+    (tmp_path / "currents").mkdir()
+    for name in ("bay.nc", "currents/a.nc"):
+        (tmp_path / name).symlink_to(shared_data / "flows" / "sfbofs_fvcom.nc")
+    rows = (f"2024-05-23 01:00,-122.49,37.88,0.5,{name}" for name in ("S1", "S3", "S5"))
+    (tmp_path / "buoys.csv").write_text("\n".join(["time,lon,lat,value,station", *rows]))
+    (tmp_path / "pier.csv").write_text("time,Temp\n2024-05-23 01:00,12.5\n")
+    whole = tomllib.loads(blocks(ROOT / "docs" / "case-file.md", "toml")[0])
+    examples = [text for page in PAGES for text in blocks(page, "toml") if text.startswith("[")]
+    assert len(examples) > 5
+    for text in examples:
+        (tmp_path / "case.toml").write_text(tomlkit.dumps(whole | tomllib.loads(text)))
+        assert dm.Case(tmp_path / "case.toml").build().step().step == 1
+
+
+SCRIPTS = {
+    f"{page.stem}-{i}": script
+    for page in PAGES
+    for i, script in enumerate(blocks(page, "sh"), 1)
+    if script.startswith("dolfinx-minimax") and page.stem != "tutorial"
+}
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_the_commands_of_a_page_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    main(["init", "."])
+    coarse = Path("case.toml").read_text().replace("[60, 20]", "[18, 6]")
+    for file, end in (("case.toml", "1200"), ("now.toml", "200"), ("ahead.toml", "400")):
+        Path(file).write_text(coarse.replace("1200.0", end).replace("step = 10.0", "step = 100"))
+    for line in SCRIPTS[name].splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program == "dolfinx-minimax":
+            assert main(arguments) == 0
+        else:
+            subprocess.run(line, shell=True, check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
