@@ -41,6 +41,10 @@ def test_a_python_example_runs(name, tmp_path, monkeypatch, request):
     exec(compile(EXAMPLES[name], name, "exec"), {"__name__": "__main__"})
 
 
+def test_the_example_in_the_readme_is_short():
+    assert len(EXAMPLES["README-1"].splitlines()) < 20
+
+
 def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks(ROOT / "docs" / "tutorial.md", "sh")).splitlines():
