@@ -11,7 +11,7 @@ def draw_history(path, rows, title):
     norms.plot(t, truth, "k", linewidth=0.8, label="truth")
     norms.plot(t, estimate, linewidth=0.8, label="estimate")
     norms.set(xlabel="time", ylabel="norm over the nodes", ylim=(0, 1.25 * truth.max()))
-    norms.legend(loc="lower right")
+    norms.legend(loc="lower center")
     percent = 100 * error / truth
     errors.plot(t, percent, "C3", linewidth=0.8)
     # The ratio has no limit once the plume has left the mesh.

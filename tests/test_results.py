@@ -189,6 +189,21 @@ def test_readings_are_drawn_against_their_forecasts(named):
     assert np.array_equal(np.column_stack([forecast.get_ydata(), readings.get_ydata()]), table)
 
 
+def test_a_probe_shows_the_readings_taken_at_its_point(tmp_path, monkeypatch):
+    probes = [{"name": NAMES[2], "at": [0.6, 0.4]}, {"name": "beside", "at": [0.6, 0.401]}]
+    write_case(tmp_path, probes=probes)
+    assert command("run", tmp_path) == 0
+    monkeypatch.setitem(sys.modules, "pyvista", None)  # the official image has none
+    at_buoy, beside = dm.plot_probes(tmp_path / "out").axes
+    wanted = numbers(tmp_path / "buoys.csv", "time", "value")[1:60:3]
+    assert np.array_equal(at_buoy.lines[1].get_xydata(), wanted)
+    assert len(beside.lines) == 1
+    for name in ("probes.vtp", "probes.csv"):
+        (tmp_path / "out" / name).write_text("<VTKFile\n")
+        with pytest.raises(dm.InputError, match=f"{name} is not as it was written"):
+            dm.plot_probes(tmp_path / "out")
+
+
 def colour_at(figure, point):
     figure.canvas.draw()
     pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3] / 255

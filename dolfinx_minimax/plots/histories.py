@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, require
-from dolfinx_minimax.files.results.folder import Columns
+from dolfinx_minimax.files.results.columns import Columns, select
 from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import style
 
@@ -18,10 +18,17 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 24
 _FEWEST_FOR_BAND = 8  # fewer certified times say too little about those in between
+_MARKS: dict[str, dict[str, Any]] = {
+    "used": {"marker": "o", "color": style.INK, "markersize": 2.5},
+    "held out": {"marker": "D", "color": style.ORANGE, "markersize": 3},
+    "rejected": {"marker": "x", "color": style.RED, "markersize": 6},
+}
 
 
 def plot_probes(folder: str | os.PathLike[str], names: Sequence[str] | None = None) -> "Figure":
     """Draw each probe against time, with its certified bounds, or else with its spread.
+
+    A probe that lies where a sensor reads shows those readings too.
 
     Args:
         folder: The results of a run, a certificate, or both.
@@ -45,6 +52,10 @@ def plot_probes(folder: str | os.PathLike[str], names: Sequence[str] | None = No
             _draw_bounds(axes, saved, bounds)
         elif np.isfinite(line["spread"]).any():
             _band(axes, times, line["estimate"], line["spread"], style.GREY, "± spread (no bound)")
+        if (point := saved.probe_points.get(name)) is not None:
+            for table in saved.stations.values():
+                here = np.isclose(table["position"], point, rtol=1e-9, atol=0).all(axis=1)
+                _draw_readings(axes, saved, select(table, here))
 
     return _panels(saved, "probe", saved.probes | saved.bounds, names, draw)
 
@@ -57,11 +68,6 @@ def plot_readings(folder: str | os.PathLike[str], names: Sequence[str] | None = 
         names: The stations to draw; by default the first 24.
     """
     saved = Saved(folder)
-    marks: dict[str, dict[str, Any]] = {
-        "used": {"marker": "o", "color": style.INK, "markersize": 2.5},
-        "held out": {"marker": "D", "color": style.ORANGE, "markersize": 3},
-        "rejected": {"marker": "x", "color": style.RED, "markersize": 6},
-    }
 
     def draw(axes: Any, name: str) -> None:
         table = saved.stations[name]
@@ -70,9 +76,7 @@ def plot_readings(folder: str | os.PathLike[str], names: Sequence[str] | None = 
         axes.plot(times, forecasts, color=style.BLUE, marker=lone, label="forecast")
         expected = np.hypot(table["spread"], table["noise"])
         _band(axes, times, forecasts, expected, style.BLUE, "± spread and noise (no bound)")
-        for status, mark in marks.items():
-            if (chosen := table["status"] == status).any():
-                axes.plot(times[chosen], table["value"][chosen], ls="", label=status, **mark)
+        _draw_readings(axes, saved, table)
 
     return _panels(saved, "station", saved.stations, names, draw)
 
@@ -131,6 +135,13 @@ def _draw_bounds(axes: Any, saved: Saved, bounds: Columns) -> None:
             axes.plot(times, edge, ".-", color=colour, linewidth=0.4, markersize=2)
     if np.isfinite(limit := bounds["limit"][-1]):
         axes.axhline(limit, color=style.RED, linewidth=1, linestyle="--", label="limit")
+
+
+def _draw_readings(axes: Any, saved: Saved, table: Columns) -> None:
+    for status, mark in _MARKS.items():
+        if (chosen := table["status"] == status).any():
+            times, values = saved.moments(table["time"][chosen]), table["value"][chosen]
+            axes.plot(times, values, ls="", label=f"reading, {status}", zorder=4, **mark)
 
 
 def _band(

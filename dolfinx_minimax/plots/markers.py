@@ -45,11 +45,7 @@ def mark(axes: Any, saved: Saved, place: Callable[[np.ndarray], np.ndarray], nam
 
 def _sites(saved: Saved) -> Iterator[tuple[str, str, np.ndarray]]:
     for name, table in saved.stations.items():
-        points = np.column_stack([table.get(axis, 0 * table["x"]) for axis in "xyz"])
         kind = "held-out sensor" if (table["status"] == "held out").all() else "sensor"
-        yield kind, name, np.unique(points, axis=0)
-    if (path := saved.folder / "probes.vtp").is_file():
-        probes = require("pyvista", "plot").read(path)
-        names = probes.GetPointData().GetAbstractArray("probe")
-        for number, point in enumerate(np.asarray(probes.points)):
-            yield "probe", names.GetValue(number), point[None]
+        yield kind, name, np.unique(table["position"], axis=0)
+    for name, point in saved.probe_points.items():
+        yield "probe", name, point[None]

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_minimax.certification.results import Bound, Certificate
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.files.results import folder, paraview
+from dolfinx_minimax.files.results.columns import date_of, write_csv
 from dolfinx_minimax.parallel import on_root
 
 CERTIFICATE_FILES = (
@@ -48,7 +49,7 @@ def write_certificate(
         folder.clear(path, CERTIFICATE_FILES)
         header = ["time", "probe", *_COLUMNS, "limit", "verdict", "confidence"]
         rows = [_row(bound, origin) for bound in certificate]
-        folder.write_csv(path / "certificate.csv", [header + ["date"] * bool(origin), *rows])
+        write_csv(path / "certificate.csv", [header + ["date"] * bool(origin), *rows])
         report = {"consistent": not certificate.inconsistencies}
         folder.write_json(
             path / "certificate.json",
@@ -81,7 +82,7 @@ def write_certificate(
 
 def _row(bound: Bound, origin: datetime | None) -> list[object]:
     values = [getattr(bound, column) for column in _COLUMNS]
-    date = [folder.date_of(origin, bound.t)] if origin else []
+    date = [date_of(origin, bound.t)] if origin else []
     return [
         bound.t,
         bound.probe.name,

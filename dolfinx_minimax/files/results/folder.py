@@ -1,25 +1,17 @@
 """Careful writing: nothing is overwritten unasked, and no file is left half written."""
 
 import contextlib
-import csv
 import fcntl
-import io
 import json
 import os
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 from dolfinx_minimax.errors import InputError
 
-Columns = dict[str, np.ndarray]  # a table, by the names in its header
-
-_FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 _PATIENCE = 5.0  # seconds for the ranks of a killed run to end
 
 
@@ -85,42 +77,9 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         )
 
 
-def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """Write a CSV file."""
-    with replacing(path) as file:
-        file.write(csv_lines(rows))
-
-
-def csv_lines(rows: Iterable[Sequence[Any]]) -> bytes:
-    """Return rows as CSV, with numbers in full precision, and None and NaN as empty cells."""
-    text = io.StringIO()
-    csv.writer(text).writerows(map(_cell, row) for row in rows)
-    return text.getvalue().encode()
-
-
-def unquoted(cell: str) -> str:
-    """Return a name as it was before :func:`csv_lines` kept it from passing for a formula."""
-    return cell.removeprefix("'") if cell[1:].startswith(_FORMULA_STARTS) else cell
-
-
-def date_of(origin: datetime, t: float) -> str | None:
-    """Return the date of a time in ISO 8601, or None if it has none."""
-    try:
-        return (origin + timedelta(seconds=t)).isoformat()
-    except (ValueError, OverflowError):
-        return None
-
-
 def _lock(descriptor: int) -> bool:
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         return not isinstance(error, BlockingIOError)  # some network file systems have no locks
     return True
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        # A spreadsheet would run such a name as a formula.
-        return "'" + value if value.startswith(_FORMULA_STARTS) else value
-    return value if value == value else None

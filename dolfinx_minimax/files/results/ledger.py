@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_minimax.discretisation.observation.sensors import Sensors
 from dolfinx_minimax.discretisation.observation.sources import PointSource
 from dolfinx_minimax.estimation.state import Innovations
-from dolfinx_minimax.files.results.folder import Columns
+from dolfinx_minimax.files.results.columns import Columns, select
 from dolfinx_minimax.problem.readings import Readings
 
 STATUSES = (
@@ -91,11 +91,6 @@ class Ledger:
             "forecast": np.full(len(readings), np.nan),
             "spread": np.full(len(readings), np.nan),
         }
-
-
-def select(table: Columns, chosen: Any) -> Columns:
-    """Return these rows of a table."""
-    return {name: column[chosen] for name, column in table.items()}
 
 
 def _keys(table: Columns) -> Iterator[tuple[float, ...]]:

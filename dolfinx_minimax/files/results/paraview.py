@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import basix
 import numpy as np
@@ -24,6 +25,7 @@ _HEAD = (
 )
 _SERIES_HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
 _SERIES_TAIL = b"</Collection>\n</VTKFile>\n"
+_HEADER_LENGTH = 44  # an array's four sizes, in Base64
 _TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _CELL_TYPES = {  # VTK's numbers for the plain cell and for the Lagrange cell
     "interval": (3, 68),
@@ -171,6 +173,17 @@ def write_points(path: Path, places: Iterable[Any], title: str, names: Iterable[
             f"{' '.join(map(str, codes))}</Array></PointData>\n</Piece>\n</PolyData>\n</VTKFile>\n"
         )
         file.write(text.encode())
+
+
+def read_points(path: Path) -> dict[str, np.ndarray]:
+    """Return by name the points that :func:`write_points` wrote, or none if there is no file."""
+    if not path.is_file():
+        return {}
+    root = ElementTree.parse(path)
+    packed = base64.b64decode(root.findtext(".//Points/DataArray", "")[_HEADER_LENGTH:])
+    codes = np.array(root.findtext(".//PointData/Array", "").split(), dtype=np.int8)
+    names = codes.tobytes().decode().split("\0")
+    return dict(zip(names, np.frombuffer(zlib.decompress(packed)).reshape(-1, 3), strict=False))
 
 
 def _upright(nodes: Nodes, even: np.ndarray) -> np.ndarray:

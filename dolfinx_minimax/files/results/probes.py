@@ -13,7 +13,7 @@ from dolfinx_minimax.discretisation.observation.functionals import probe_rows
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.engine import Engine
 from dolfinx_minimax.estimation.state import State
-from dolfinx_minimax.files.results import folder
+from dolfinx_minimax.files.results.columns import csv_lines, date_of
 from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.probes import Probe
 
@@ -38,7 +38,7 @@ class ProbeTable:
         spreads = [None] * len(estimates)
         if state.spread is not None:
             spreads = np.abs(total(comm, self._weights @ state.spread.x.array[:owned])).tolist()
-        date = [folder.date_of(self._origin, state.t)] if self._origin else []
+        date = [date_of(self._origin, state.t)] if self._origin else []
         columns = zip(self._probes, estimates, spreads, strict=True)
         return [[state.t, probe.name, *values, *date] for probe, *values in columns]
 
@@ -48,7 +48,7 @@ class ProbeTable:
 
     def append(self, rows: list[list[Any]]) -> None:
         """Add rows to the file."""
-        if lines := folder.csv_lines(rows):
+        if lines := csv_lines(rows):
             with self._path.open("ab") as file:
                 file.write(lines)
             self._checksum = zlib.crc32(lines, self._checksum)

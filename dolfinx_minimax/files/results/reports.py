@@ -10,9 +10,9 @@ import numpy as np
 
 from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
 from dolfinx_minimax.files.geography import Projection
-from dolfinx_minimax.files.results import folder, paraview
-from dolfinx_minimax.files.results.folder import Columns
-from dolfinx_minimax.files.results.ledger import HELD_OUT, LATE, REJECTED, STATUSES, select
+from dolfinx_minimax.files.results import paraview
+from dolfinx_minimax.files.results.columns import Columns, date_of, select, write_csv
+from dolfinx_minimax.files.results.ledger import HELD_OUT, LATE, REJECTED, STATUSES
 from dolfinx_minimax.problem.probes import Probe
 
 
@@ -20,7 +20,7 @@ def write_readings(
     path: Path, table: Columns, origin: datetime | None, projection: Projection | None
 ) -> None:
     """Write ``readings.csv``, and ``sensors.vtp`` if there are any."""
-    folder.write_csv(path / "readings.csv", _rows(table, origin, projection))
+    write_csv(path / "readings.csv", _rows(table, origin, projection))
     known = np.isfinite(table["position"]).all(axis=1)
     places, first = np.unique(table["position"][known], axis=0, return_index=True)
     paraview.write_points(path / "sensors.vtp", places, "station", table["station"][known][first])
@@ -71,7 +71,7 @@ def _rows(table: Columns, origin: datetime | None, projection: Projection | None
         columns["lon"], columns["lat"] = projection.to_lonlat(columns["x"], columns["y"])
     if origin is not None:
         times, row = np.unique(table["time"], return_inverse=True)
-        columns["date"] = np.array([folder.date_of(origin, t) for t in times], dtype=object)[row]
+        columns["date"] = np.array([date_of(origin, t) for t in times], dtype=object)[row]
     yield list(columns)
     yield from zip(*(column.tolist() for column in columns.values()), strict=True)
 

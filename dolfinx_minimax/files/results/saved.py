@@ -1,10 +1,13 @@
 """Reads back the tables of a folder of results, and the list of its frames."""
 
+import contextlib
 import csv
 import io
 import json
 import math
 import os
+import zlib
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +17,7 @@ import numpy as np
 
 from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.files.results import paraview
-from dolfinx_minimax.files.results.folder import Columns, unquoted
+from dolfinx_minimax.files.results.columns import Columns, select, unquoted
 
 _WORDS = "probe", "station", "status", "verdict", "date"
 
@@ -44,15 +47,22 @@ class Saved:
         stations = {}
         for name, table in self._grouped("readings.csv", "station", needed).items():
             rows = np.flatnonzero(np.isfinite(table["forecast"]))
+            table["position"] = np.column_stack([table.get(a, 0 * table["x"]) for a in "xyz"])
             if len(rows := rows[np.argsort(table["time"][rows], kind="stable")]):
-                stations[name] = {key: column[rows] for key, column in table.items()}
+                stations[name] = select(table, rows)
         return stations
+
+    @cached_property
+    def probe_points(self) -> dict[str, np.ndarray]:
+        """The position of each probe that is a point."""
+        with _intact(self.folder / "probes.vtp") as path:
+            return paraview.read_points(path)
 
     @cached_property
     def is_consistent(self) -> bool:
         """Whether the certificate found the readings to agree with the stated limits."""
-        path = self.folder / "certificate.json"
-        return not path.is_file() or json.loads(path.read_bytes())["consistent"]
+        with _intact(self.folder / "certificate.json") as path:
+            return not path.is_file() or json.loads(path.read_bytes())["consistent"]
 
     @cached_property
     def frames(self) -> list[tuple[float, Path]]:
@@ -102,7 +112,7 @@ class Saved:
             return {}
         content = path.read_bytes()
         groups: dict[str, list[list[str]]] = {}
-        try:
+        with _intact(path):
             # A run that is going on, or was killed, may have left half a row.
             whole = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
             header, *rows = csv.reader(io.StringIO(whole, newline=""))
@@ -110,8 +120,14 @@ class Saved:
             for row in rows:
                 groups.setdefault(row[place], []).append(row)
             return {unquoted(label): _columns(header, rows) for label, rows in groups.items()}
-        except (ValueError, IndexError, csv.Error) as error:
-            raise InputError(f"{path} is not as it was written ({error}); restore it") from None
+
+
+@contextlib.contextmanager
+def _intact(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except (ValueError, LookupError, SyntaxError, csv.Error, zlib.error) as error:
+        raise InputError(f"{path} is not as it was written ({error}); restore it") from None
 
 
 def _columns(header: list[str], rows: list[list[str]]) -> Columns:
