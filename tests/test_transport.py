@@ -1,5 +1,7 @@
 """Free runs of the decomposed solver against manufactured solutions and closed forms."""
 
+import functools
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -229,3 +231,21 @@ def test_a_run_ends_at_its_end_and_goes_on_from_there():
     assert [state.estimate.x.array[0] for state in states] == pytest.approx(
         [s.t - 1 for s in states]
     )
+
+
+@pytest.mark.parametrize(
+    ("field", "value"),
+    [
+        (lambda x: 5.0, 5),
+        (lambda x, c=5.0: c, 5),
+        (functools.partial(lambda x, c: c, c=5.0), 5),
+        (lambda x, s: s, 2),
+        (lambda x, t=0.0, c=5.0: t + c, 7),
+        (lambda x, time=0.0: time, 2),
+        (lambda *arguments: arguments[1], 2),
+    ],
+)
+def test_a_callable_gets_the_time_only_if_it_asks_for_it(field, value):
+    transport = dm.Transport(unit_space("interval", 4), velocity=0.0, initial=field)
+    estimator = dm.MinimaxFilter(transport, dm.Uncertainty(), dt=1, start=2.0)
+    assert estimator.state.estimate.x.array == pytest.approx(value)

@@ -155,8 +155,15 @@ def _as_function(source: Any) -> tuple[Callable[[np.ndarray, float], Any], bool]
         return lambda x, t: [part(x, t) for part, _ in parts], all(steady for _, steady in parts)
     if not callable(source):
         return lambda x, t: source, True
+    function = source if _takes_time(source) else lambda x, t: source(x)
+    return function, getattr(source, "steady", False)
+
+
+def _takes_time(function: Callable[..., Any]) -> bool:
+    """Tell ``f(x, t)`` from ``f(x)``, and from ``lambda x, c=c: ...``, which captures a value."""
     try:
-        inspect.signature(source).bind(None, None)
-    except TypeError:  # a function of x alone, as DOLFINx's interpolate takes
-        return lambda x, t: source(x), getattr(source, "steady", False)
-    return source, getattr(source, "steady", False)
+        signature = inspect.signature(function)
+        *_, name = signature.bind(None, None).arguments
+    except (TypeError, ValueError):
+        return False
+    return name in ("t", "time") or signature.parameters[name].default is inspect.Parameter.empty

@@ -46,8 +46,9 @@ class Transport:
     """The model ``∂u/∂t + μ·∇u − ∇·(ε∇u) + λu = f``. Collective.
 
     Each coefficient is a *field*: a number, a Constant, a Function, a UFL expression, or a
-    callable of ``(x, t)`` or of ``x``, where ``x`` has shape ``(3, n)``. Fields are read anew
-    at the middle of every step, so a Function that you change between steps takes effect.
+    callable of ``(x, t)`` or of ``x``, where ``x`` has shape ``(3, n)``. A second argument with
+    a default gets the time only if it is called ``t`` or ``time``. Fields are read anew at the
+    middle of every step, so a Function that you change between steps takes effect.
 
     Args:
         V: A continuous scalar Lagrange space, of any degree.
