@@ -11,6 +11,7 @@ from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.problem.transport import Transport
 
 _MOST_RECORDED = 5_000_000  # entries of facet matrices
+_FACETS_AT_ONCE = 2000  # the time to create a mesh grows as the square of its separate pieces
 
 
 class Operator:
@@ -52,10 +53,8 @@ class Operator:
         speeds = np.sqrt(np.einsum("cni,cni->c", velocity, velocity) / velocity.shape[1])
 
         self._assemblies += 1
-        if (
-            self._assemblies == 3
-            and 0 < self._pairs.size * 2 * forms.element.dim**2 <= _MOST_RECORDED
-        ):
+        entries = len(self._pairs) * (2 * forms.element.dim) ** 2
+        if self._assemblies == 3 and 0 < entries <= _MOST_RECORDED:
             self._recorded = self._record()
             self._matrix.form = assembly.bind(
                 forms.operator, {**self._domains, Facet.INSIDE: self._pairs[:0]}
@@ -69,20 +68,23 @@ class Operator:
 
     def _record(self) -> sparse.csr_array:
         """Return the map from the cells' speeds to the stabilisation's entries of ``S``."""
-        forms, whole, pairs = self._forms, self._assembly, self._pairs
+        groups = np.split(self._pairs, range(_FACETS_AT_ONCE, len(self._pairs), _FACETS_AT_ONCE))
+        values, places, cells = map(np.concatenate, zip(*map(self._facets, groups), strict=True))
+        pattern = self.pattern().tocoo()
+        known = pattern.row.astype(np.int64) * self._assembly.size + pattern.col
+        halves = np.repeat(values / 2, 2), (np.repeat(known.searchsorted(places), 2), cells.ravel())
+        return sparse.csr_array(halves, shape=(pattern.nnz, len(self._layout.cell_nodes)))
+
+    def _facets(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return these facets' entries at unit speed, their flat places in ``S``, and cells."""
+        forms, whole = self._forms, self._assembly
         # On a mesh of separate pairs of cells, each facet's matrix is a block of its own.
         facets, cells = np.repeat(np.arange(len(pairs)), 2), whole.cells[pairs]
         keys = facets[:, None] * whole.size + whole.dofs[pairs.ravel()]
         distinct, dofs = np.unique(keys, return_inverse=True)
         apart = Assembly(forms, self._layout, cells.ravel(), facets, dofs.reshape(keys.shape))
         apart.set(forms.data, np.ones((len(self._layout.cell_nodes), 1)))
-        blocks = (
-            FormMatrix(apart.bind(forms.operator, {Facet.INSIDE: apart.inner})).assemble().tocoo()
-        )
-
+        form = apart.bind(forms.operator, {Facet.INSIDE: apart.inner})
+        blocks = FormMatrix(form).assemble().tocoo()
         facet, row = np.divmod(distinct[blocks.row], whole.size)
-        pattern = self.pattern().tocoo()
-        places = pattern.row.astype(np.int64) * whole.size + pattern.col
-        entries = np.searchsorted(places, row * whole.size + distinct[blocks.col] % whole.size)
-        halves = np.repeat(blocks.data / 2, 2), (np.repeat(entries, 2), cells[facet].ravel())
-        return sparse.csr_array(halves, shape=(pattern.nnz, len(self._layout.cell_nodes)))
+        return blocks.data, row * whole.size + distinct[blocks.col] % whole.size, cells[facet]
