@@ -36,10 +36,12 @@ def subdomains():
 
 
 def ranks():
-    one, two = (measure(ranks=n, boxes=[10, 10], sensors=200, steps=12)["step"] for n in (1, 2))
+    """The runs take turns, since the machine's speed drifts."""
+    case = {"boxes": [10, 10], "sensors": 200, "steps": 20}
+    one, two = np.transpose([[measure(ranks=n, **case)["step"] for n in (1, 2)] for _ in range(5)])
     print(
-        f"Two ranks against one, 100 subdomains: {one / two:.2f} times as fast "
-        f"({one:.3f} s, {two:.3f} s a step)"
+        f"Two ranks against one, 100 subdomains: {one.sum() / two.sum():.2f} times as fast "
+        f"({one.mean():.3f} s, {two.mean():.3f} s a step; turns: {np.round(one / two, 2)})"
     )
 
 
