@@ -85,7 +85,8 @@ def communication():
         print(f"| {n} | " + " | ".join(f"{counts[n][key]:.0f}" for key in columns) + " |")
 
     # An inner rank works on the halos of all its subdomains; a lone rank has fewer of them.
-    work, inner = measure(boxes=[12, 12], sensors=288, steps=6)["step"] / 16, counts[16]
+    # The run is long, so that the one-off work of the first steps does not flatter the projection.
+    work, inner = measure(boxes=[12, 12], sensors=288, steps=60)["step"] / 16, counts[16]
     sizes = np.geomspace(2, 10_000, 50)
 
     def overhead(n):
