@@ -17,8 +17,8 @@ def fastest(work):
 
 
 def riccati():
-    # Until a large array has been freed, as in a run's set-up, glibc gives each step's
-    # temporaries back to the system, and the next step pays page faults for them.
+    # Until a large array has been freed, glibc gives each step's temporaries back to the
+    # system, and the next step pays page faults for them.
     np.empty(2**21)
     for side in (16, 32):
         measure(side)
