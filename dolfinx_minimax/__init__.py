@@ -6,25 +6,34 @@ from dolfinx_minimax.certification.certify import certify
 from dolfinx_minimax.certification.results import Bound, Certificate, WorstCase
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.errors import ConvergenceError, InputError
+from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, PaperMethod
 from dolfinx_minimax.estimation.state import State
 from dolfinx_minimax.files.case import Case
-from dolfinx_minimax.files.flows import read_flow
+from dolfinx_minimax.files.flows import read_depth, read_flow
 from dolfinx_minimax.files.meshes import read_mesh
 from dolfinx_minimax.files.results.certificate import write_certificate
 from dolfinx_minimax.files.results.writer import ResultWriter
 from dolfinx_minimax.files.tables import read_readings, read_series
-from dolfinx_minimax.plots import animate_fields, plot_fields, plot_probes, plot_readings
+from dolfinx_minimax.plots import (
+    animate_fields,
+    plot_budget,
+    plot_fields,
+    plot_probes,
+    plot_readings,
+)
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import Readings, RegionReadings
+from dolfinx_minimax.problem.releases import Release
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
 
 __all__ = [
     "Bound",
     "Boundary",
+    "Budget",
     "Case",
     "Certificate",
     "ConvergenceError",
@@ -39,6 +48,7 @@ __all__ = [
     "Probe",
     "Readings",
     "RegionReadings",
+    "Release",
     "ResultWriter",
     "State",
     "Transport",
@@ -47,9 +57,11 @@ __all__ = [
     "animate_fields",
     "certify",
     "fit",
+    "plot_budget",
     "plot_fields",
     "plot_probes",
     "plot_readings",
+    "read_depth",
     "read_flow",
     "read_mesh",
     "read_readings",

@@ -1,6 +1,7 @@
 """Finds the parameters that explain the readings best."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -93,6 +94,8 @@ def fit(
         point = _fit_filter(trials, [point] if settled.any() else [point, guess], ~settled)
 
     after = Misfit(trials.free(point).rms, trials.filtered(point).rms)
+    for concern in trials.filtered(point).concerns if trials.is_root else ():
+        warnings.warn(f"with the fitted values, {concern}", stacklevel=2)
     names = list(parameters)
     information = np.zeros((len(names), len(names)))
     for run, axes in ((trials.free, settled), (trials.filtered, ~settled)):

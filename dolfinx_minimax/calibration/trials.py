@@ -26,6 +26,7 @@ class Trial:
         noise: The reading's noise.
         expected: The innovation that noise and spread suggest.
         gate: The filter's gate, if it has one.
+        concerns: Why the run may not be trusted.
     """
 
     stations: np.ndarray
@@ -34,6 +35,7 @@ class Trial:
     noise: np.ndarray
     expected: np.ndarray
     gate: float | None
+    concerns: tuple[str, ...]
 
     @property
     def rms(self) -> float:
@@ -98,6 +100,7 @@ class Trials:
     Attributes:
         guess: The point of the first guess.
         count: The number of runs so far.
+        is_root: Whether this is the runs' first rank.
     """
 
     def __init__(
@@ -115,7 +118,7 @@ class Trials:
         ends[self._logarithmic] = np.log(ends[self._logarithmic])
         self._low, self._width = ends[:, 0], ends[:, 1] - ends[:, 0]
         self.guess = (ends[:, 2] - self._low) / self._width
-        self.count = 0
+        self.count, self.is_root = 0, True
         self._cached = functools.lru_cache(maxsize=4)(self._run)
 
     def values(self, point: np.ndarray) -> dict[str, float]:
@@ -156,6 +159,7 @@ class Trials:
             tried = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             raise type(error)(f"{error}. This was with {tried}; narrow the ranges") from None
         self.count += 1
+        self.is_root = engine.layout.comm.rank == 0
         if self._progress is not None:
             self._progress()
 
@@ -166,8 +170,7 @@ class Trials:
             for name in ("stations", "values", "forecasts", "noise", "spreads")
         )
         numbers = np.unique(stations.astype(str), return_inverse=True)[1]
-        trial = Trial(
-            numbers, read, read - forecasts, noise, np.hypot(spreads, noise), estimator.gate
-        )
+        expected, concerns = np.hypot(spreads, noise), tuple(engine.concerns().values())
+        trial = Trial(numbers, read, read - forecasts, noise, expected, estimator.gate, concerns)
         # Every rank runs the optimiser, and must take the same decisions to the last bit.
         return engine.layout.comm.bcast(trial)

@@ -11,7 +11,7 @@ from dolfinx_minimax.parallel import total
 
 
 @dataclass(frozen=True, eq=False)
-class Budget:
+class Parts:
     """What the errors of some quantities are made of at worst, with an entry for each.
 
     Attributes:
@@ -34,7 +34,7 @@ class Budget:
         return self.initial + self.model + self.inflow + np.abs(self.offset)
 
 
-PARTS = tuple(part.name for part in fields(Budget))
+PARTS = tuple(part.name for part in fields(Parts))
 
 
 class Adjoint:
@@ -56,9 +56,9 @@ class Adjoint:
         self._model, self._inflow, self._offset, self._noise = np.zeros((4, columns))
         self.model_weights = self.inflow_weights = np.zeros((layout.nodes.owned, columns))
 
-    def add(self, nodal: np.ndarray) -> None:
+    def add(self, nodal: np.ndarray, shares: np.ndarray | None) -> None:
         """Add ``l·(u − û)`` at the present time, for these columns of nodal weights ``l``."""
-        weights, are_one = self._layout.split_up(nodal), self._filter is self._truth
+        weights, are_one = self._layout.split_up(nodal, shares), self._filter is self._truth
         self._truth = self._truth + weights
         self._filter = self._truth if are_one else self._filter + weights
 
@@ -79,7 +79,7 @@ class Adjoint:
             self._truth, load = forecast.transposed(self._truth, readings)
             self._offset += record.taken.load @ (load - filter_load)
 
-        self.model_weights = self._layout.add_up(forecast.system.mass @ load)
+        self.model_weights = self._layout.add_up(record.mass @ load)
         self._model += record.model @ np.abs(self.model_weights)
         if record.boundary is not None:
             self.inflow_weights = self._layout.add_up(record.boundary.T @ load)
@@ -87,7 +87,7 @@ class Adjoint:
         noise = forecast.batch.noise[:, None] * readings
         self._noise += np.abs(noise).sum(axis=0) if self._correlated else (noise**2).sum(axis=0)
 
-    def finish(self, estimate: np.ndarray, limits: np.ndarray) -> tuple[Budget, np.ndarray]:
+    def finish(self, estimate: np.ndarray, limits: np.ndarray) -> tuple[Parts, np.ndarray]:
         """Return the sums and the initial error's weights, given the first estimate and ``q₀``."""
         weights = self._layout.add_up(self._truth)
         offset = self._offset + estimate @ (self._truth - self._filter)
@@ -95,4 +95,4 @@ class Adjoint:
             self._layout.comm, [limits @ np.abs(weights), self._model, self._inflow, offset]
         )
         noise = self._noise if self._correlated else np.sqrt(self._noise)
-        return Budget(sums[0], sums[1], sums[2], sums[3], noise), weights
+        return Parts(sums[0], sums[1], sums[2], sums[3], noise), weights

@@ -1,5 +1,6 @@
 """From probes and times to a certificate."""
 
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -10,9 +11,10 @@ from scipy import sparse
 from dolfinx_minimax.certification.adjoint import PARTS
 from dolfinx_minimax.certification.results import Bound, Certificate
 from dolfinx_minimax.certification.run import Run
-from dolfinx_minimax.discretisation.observation.functionals import probe_rows
+from dolfinx_minimax.discretisation.observation.functionals import ProbeRows
+from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.errors import InputError, check_number
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, restarted
+from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, restarted, warn_of_concerns
 from dolfinx_minimax.parallel import one_blas_thread
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import AnyReadings
@@ -64,27 +66,29 @@ def certify(
             f"a bound map needs a backward solve for each of {nodes.count} nodes, and the limit "
             f"is {_LARGEST_MAP}; certify probes instead, or use a coarser mesh"
         )
-    engine = engine_of(restarted(estimator))
-    rows = probe_rows(probes, nodes, engine.locator)
+    engine = engine_of(copy := restarted(estimator))
+    rows = ProbeRows(probes, nodes, engine.locator)
     engine.expect(readings)
 
     # A column is a row of weights at a time: every probe at every time, then the map's nodes.
-    weights = sparse.vstack([rows] * len(times), format="csr")
     when, count = np.repeat(times, len(probes)), len(times) * len(probes)
-    if bound_map:
-        every_node = sparse.eye_array(nodes.count, nodes.owned, k=-nodes.first, format="csr")
-        weights = sparse.vstack([weights, every_node], format="csr")
-        when = np.concatenate([when, np.full(nodes.count, times[-1])])
+    when = np.append(when, np.full(nodes.count * bound_map, times[-1]))
+    every_node = sparse.eye_array(nodes.count, nodes.owned, k=-nodes.first, format="csr")
+
+    @functools.lru_cache(maxsize=1)
+    def weights(level: Level) -> sparse.csr_array:
+        return sparse.vstack([rows.at(level)] * len(times) + [every_node] * bound_map, "csr")
 
     with one_blas_thread():
         run = Run(engine, weights, when, times[-1], progress)
-        budget = run.sweep_back(correlated_noise, count if worst_case else 0)
+        warn_of_concerns(copy)
+        parts = run.sweep_back(correlated_noise, count if worst_case else 0)
     bounds = tuple(
         Bound(
             probes[i % len(probes)],
             float(when[i]),
             float(run.estimates[i]),
-            **{part: float(abs(getattr(budget, part)[i])) for part in PARTS},
+            **{part: float(abs(getattr(parts, part)[i])) for part in PARTS},
             confidence=confidence,
             worst_case=run.worst_cases[i] if worst_case else None,
         )
@@ -93,7 +97,7 @@ def certify(
     everywhere = None
     if bound_map:
         mine = slice(count + nodes.first, count + nodes.first + nodes.owned)
-        everywhere = nodes.function(np.hypot(budget.bias, budget.noise)[mine], "bound")
+        everywhere = nodes.function(np.hypot(parts.bias, parts.noise)[mine], "bound")
     if run.inconsistencies and nodes.comm.rank == 0:
         warnings.warn(
             "the readings are inconsistent with the stated limits, so the bounds do not hold: "

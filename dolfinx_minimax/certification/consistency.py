@@ -29,9 +29,7 @@ class Suspect:
         """Return the weights of a step's innovations in the sum."""
         if not self.first <= step <= self.last:
             return np.zeros(len(innovations.noise))
-        return (
-            (_stations(innovations) == self.station) & ~innovations.rejected
-        ) / innovations.noise
+        return ((_stations(innovations) == self.station) & _kept(innovations)) / innovations.noise
 
     def verdict(self, bias: float, noise: float, start: float, end: float) -> str | None:
         """Return what is wrong, if the sum lies beyond its bound."""
@@ -54,7 +52,7 @@ class Watch:
 
     def add(self, step: int, innovations: Innovations) -> None:
         """Note a step's innovations."""
-        kept = ~innovations.rejected
+        kept = _kept(innovations)
         names, station = np.unique(_stations(innovations)[kept], return_inverse=True)
         weights = 1 / innovations.noise[kept]
         terms = weights * (innovations.values - innovations.forecasts)[kept], weights
@@ -81,6 +79,10 @@ class Watch:
                         span = int(steps[at]), int(steps[at + length - 1])
                         best[kind] = Suspect(name, *span, totals[at], weights[at], surprises[at])
         return list({(s.station, s.first, s.last): s for _, s in sorted(best.items())}.values())
+
+
+def _kept(innovations: Innovations) -> np.ndarray:
+    return ~(innovations.rejected | innovations.dry)
 
 
 def _stations(innovations: Innovations) -> np.ndarray:

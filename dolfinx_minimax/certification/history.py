@@ -18,6 +18,7 @@ class Record:
     Attributes:
         number: 1 for the first step.
         taken: The step.
+        mass: What makes a load of the model error.
         model: The limit of the model error at this rank's nodes.
         inflow: The limit of the boundary values' error there.
         boundary: What makes a load of boundary values, or None if they are exact.
@@ -25,6 +26,7 @@ class Record:
 
     number: int
     taken: Taken
+    mass: sparse.csr_array
     model: np.ndarray
     inflow: np.ndarray
     boundary: sparse.csr_array | None
@@ -64,4 +66,6 @@ class History:
         engine = self._engine
         model, inflow = engine.limits.model, engine.limits.inflow
         boundary = engine.model.boundary_operator() if inflow.mean_square() else None
-        return Record(engine.step, taken, model.nodal(), inflow.nodal(), boundary)
+        return Record(
+            engine.step, taken, engine.model.mass, model.nodal(), inflow.nodal(), boundary
+        )

@@ -160,7 +160,7 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
 
 
 def plot(folder: Path, at: str | None, no_animation: bool) -> int:
-    """Draw the results in DIR into DIR/plots: fields, an animation, probes and readings."""
+    """Draw the results in DIR into DIR/plots: fields, an animation, probes, readings, budget."""
 
     def draw() -> None:
         time = None if at is None else _number_or_text(at)

@@ -1,5 +1,6 @@
 """The localised minimax filter."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +9,7 @@ from dolfinx_minimax.estimation.engine import Engine, Snapshot
 from dolfinx_minimax.estimation.methods import Method, as_method
 from dolfinx_minimax.estimation.state import Innovations, State
 from dolfinx_minimax.parallel import total
-from dolfinx_minimax.problem.clock import Clock
+from dolfinx_minimax.problem.clock import Clock, Interval
 from dolfinx_minimax.problem.readings import AnyReadings
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits, Uncertainty
@@ -55,11 +56,15 @@ class MinimaxFilter:
             count = self.method.subdomain_count(transport.nodes, limits)
             decomposition = Decomposition.automatic(transport.V.mesh, count=count)
         self.decomposition = decomposition
+        self.method.check(transport)
+        self._warned: set[str] = set()
         self._engine = Engine(transport, limits, decomposition, clock, self.method, gate)
         self._start_from_here()
 
     def run(self, readings: AnyReadings = None, *, until: float) -> Iterator[State]:
         """Step to the time ``until``, and yield the state after each step.
+
+        If the answer cannot be trusted, as after too long steps, it ends with a warning.
 
         Args:
             readings: One set of readings or several. With none, this is a free run.
@@ -68,25 +73,31 @@ class MinimaxFilter:
         engine = self._engine
         steps = engine.clock.steps(engine.t, until)
         engine.expect(readings)
-        return (self._report(engine.advance(step).innovations) for step in steps)
+        return self._take(steps)
 
     def step(self, readings: AnyReadings = None) -> State:
         """Take one step, with those of the readings that fall in it, and return the new state."""
         engine = self._engine
         engine.expect(readings)
-        return self._report(engine.advance(engine.clock.after(engine.t)).innovations)
+        (state,) = self._take(iter([engine.clock.after(engine.t)]))
+        return state
 
     def integral(self, weight: Any = 1.0) -> tuple[float, float | None]:
-        """Return the present estimate of ``∫ weight u dx``, and its spread if that is computed.
+        """Return the present estimate of ``∫ weight H u dx``, and its spread if that is computed.
 
         The spread is the sum over subdomains of ``sqrt(lᵀ M Σ M l)``, for the field ``l = weight``.
         """
         engine, field = self._engine, self.transport.field("the weight", weight)
         field.update(engine.t)
-        weights = engine.model.test(field)
+        weights = engine.model.test(field.cellwise(), engine.model.storage.level.depth)
         parts = weights @ engine.estimate, engine.bank.spread_of(weights)
         value, spread = total(engine.layout.comm, parts).tolist()
         return value, spread if self._wants_spread else None
+
+    def _take(self, steps: Iterator[Interval]) -> Iterator[State]:
+        for step in steps:
+            yield self._report(self._engine.advance(step).innovations)
+        warn_of_concerns(self)
 
     def _start_from_here(self) -> None:
         engine = self._engine
@@ -96,12 +107,13 @@ class MinimaxFilter:
 
     def _report(self, innovations: Innovations) -> State:
         engine, nodes = self._engine, self.transport.nodes
-        estimate = nodes.function(engine.layout.to_nodal(engine.estimate), "estimate")
+        estimate = nodes.function(engine.nodal_estimate(), "estimate")
         spread = None
         if self._wants_spread:
             spread = nodes.function(engine.layout.to_nodal(engine.bank.spread()), "spread")
+        budget = engine.accounts.budget
         self.state = State(
-            engine.t, engine.step, estimate, spread, engine.readings_used, innovations
+            engine.t, engine.step, estimate, spread, engine.readings_used, innovations, budget
         )
         return self.state
 
@@ -112,6 +124,14 @@ class MinimaxFilter:
 def engine_of(estimator: MinimaxFilter) -> Engine:
     """Return a filter's working parts."""
     return estimator._engine
+
+
+def warn_of_concerns(estimator: MinimaxFilter) -> None:
+    """Say on rank 0 why the run so far may not be trusted, once for each subject."""
+    for subject, concern in estimator._engine.concerns().items():
+        if subject not in estimator._warned and estimator.transport.nodes.comm.rank == 0:
+            warnings.warn(concern, stacklevel=3)
+        estimator._warned.add(subject)
 
 
 def restore(estimator: MinimaxFilter, snapshot: Snapshot) -> None:

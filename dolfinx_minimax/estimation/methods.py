@@ -15,6 +15,7 @@ from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
 from dolfinx_minimax.estimation.weights.correlated import CorrelatedWeights
 from dolfinx_minimax.estimation.weights.ellipsoids import EllipsoidWeights
 from dolfinx_minimax.problem.nodes import Nodes
+from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits
 
 Planner = SplitPlanner | ContinuousPlanner
@@ -39,6 +40,14 @@ class Method(abc.ABC):
         if check_number("tolerance", self.tolerance, above=0) >= 1:
             raise InputError(f"tolerance must be below 1, not {self.tolerance:g}")
         check_count("max_sweeps", self.max_sweeps)
+
+    def check(self, transport: Transport) -> None:
+        """Raise if the model asks for what the method cannot do."""
+        if not self.scheme().interior_penalty and (transport.depth or transport.is_balanced):
+            raise InputError(
+                f"{'depth' if transport.depth else 'balance'} needs the default method: the paper "
+                "and global methods have no depth, and their cuts do not keep the mass"
+            )
 
     def scheme(self) -> Scheme:
         """Return the discretisation."""

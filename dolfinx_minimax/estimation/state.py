@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_minimax.estimation.budget import Budget
+
 
 @dataclass(frozen=True, eq=False)
 class Innovations:
@@ -19,7 +21,8 @@ class Innovations:
         forecasts: What the filter expected before it used the step's readings.
         spreads: The spread of that forecast; zero for a region.
         used: Whether it was assimilated.
-        rejected: Whether the gate took it for a spike. If neither, it was held out.
+        rejected: Whether the gate took it for a spike.
+        dry: Whether its sensor stood on dry ground. If none of the three, it was held out.
     """
 
     sources: np.ndarray
@@ -31,11 +34,12 @@ class Innovations:
     spreads: np.ndarray
     used: np.ndarray
     rejected: np.ndarray
+    dry: np.ndarray
 
     @classmethod
     def none(cls) -> "Innovations":
         """Return those of a step without readings."""
-        kinds = int, int, object, float, float, float, float, bool, bool
+        kinds = int, int, object, float, float, float, float, bool, bool, bool
         return cls(*(np.empty(0, dtype=kind) for kind in kinds))
 
 
@@ -51,6 +55,7 @@ class State:
             off. It is an indicator, not a bound.
         readings_used: The number of readings assimilated so far.
         innovations: The readings of the last step.
+        budget: The mass, and what has changed it.
     """
 
     t: float
@@ -59,3 +64,4 @@ class State:
     spread: fem.Function | None
     readings_used: int
     innovations: Innovations
+    budget: Budget | None = None

@@ -56,6 +56,12 @@ def open_dataset(path: Path) -> Iterator[Any]:
         ) from error
 
 
+def is_netcdf(path: Path) -> bool:
+    """Return whether a file begins as NetCDF does."""
+    with path.open("rb") as file:
+        return file.read(4).startswith((b"CDF", b"\x89HDF"))
+
+
 def _check_length(dataset: Any, path: Path) -> None:
     """Catch a classic file that was cut short: the library would read its missing part as zeros."""
     if dataset.data_model.startswith("NETCDF3"):

@@ -2,6 +2,13 @@
 
 from dolfinx_minimax.plots.album import plot_all
 from dolfinx_minimax.plots.fields import animate_fields, plot_fields
-from dolfinx_minimax.plots.histories import plot_probes, plot_readings
+from dolfinx_minimax.plots.histories import plot_budget, plot_probes, plot_readings
 
-__all__ = ["animate_fields", "plot_all", "plot_fields", "plot_probes", "plot_readings"]
+__all__ = [
+    "animate_fields",
+    "plot_all",
+    "plot_budget",
+    "plot_fields",
+    "plot_probes",
+    "plot_readings",
+]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots.fields import animate_fields, plot_fields
-from dolfinx_minimax.plots.histories import plot_probes, plot_readings
+from dolfinx_minimax.plots.histories import plot_budget, plot_probes, plot_readings
 
 
 def plot_all(folder: Path, *, at: float | str | None, animation: bool) -> Iterator[Path]:
@@ -16,6 +16,8 @@ def plot_all(folder: Path, *, at: float | str | None, animation: bool) -> Iterat
         drawings["probes.png"] = lambda: plot_probes(folder)
     if saved.stations:
         drawings["readings.png"] = lambda: plot_readings(folder)
+    if saved.budget:
+        drawings["budget.png"] = lambda: plot_budget(folder)
     if saved.frames or not drawings:
         saved.frame_at(at)  # so that a wrong time is refused before anything is drawn
         drawings["fields.png"] = lambda: plot_fields(folder, at=at)

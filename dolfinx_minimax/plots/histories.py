@@ -1,4 +1,4 @@
-"""Probes and readings against time."""
+"""Probes, readings and the budget against time."""
 
 import math
 import os
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 24
 _FEWEST_FOR_BAND = 8  # fewer certified times say too little about those in between
+_GAINS = {"released": style.ORANGE, "inflow": "#2a9d8f", "assimilated": "#ae017e"}
+_LOSSES = {"outflow": style.BLUE, "decayed": style.GREY}
 _MARKS: dict[str, dict[str, Any]] = {
     "used": {"marker": "o", "color": style.INK, "markersize": 2.5},
     "held out": {"marker": "D", "color": style.ORANGE, "markersize": 3},
@@ -38,7 +40,7 @@ def plot_probes(folder: str | os.PathLike[str], names: Sequence[str] | None = No
 
     def draw(axes: Any, name: str) -> None:
         run, bounds = saved.probes.get(name), saved.bounds.get(name)
-        if run and bounds and not _agree(run, bounds):
+        if run and bounds and not saved.is_nonnegative and not _agree(run, bounds):
             warnings.warn(
                 f"the certificate of {name!r} is not for this run, and is left out; "
                 "certify again with --overwrite",
@@ -79,6 +81,31 @@ def plot_readings(folder: str | os.PathLike[str], names: Sequence[str] | None = 
         _draw_readings(axes, saved, table)
 
     return _panels(saved, "station", saved.stations, names, draw)
+
+
+def plot_budget(folder: str | os.PathLike[str]) -> "Figure":
+    """Draw the mass against time, with what has added to it and taken from it.
+
+    Args:
+        folder: The results of a run.
+    """
+    saved = Saved(folder)
+    if not (budget := saved.budget):
+        raise InputError(f"{folder} holds no budget.csv; make it with dolfinx-minimax run")
+    times, lone = saved.moments(budget["time"]), "o" if len(budget["time"]) == 1 else ""
+
+    def draw(axes: Any, title: str) -> None:
+        if title.startswith("Residual"):
+            axes.plot(times, budget["residual"], color=style.RED, marker=lone)
+            return
+        axes.plot(times, budget["mass"], color=style.INK, lw=2, marker=lone, label="mass", zorder=3)
+        for sign, terms in ((1, _GAINS), (-1, _LOSSES)):
+            for name, colour in terms.items():
+                if budget[name].any():
+                    axes.plot(times, sign * budget[name], color=colour, label=name)
+
+    titles = "Mass, with its gains and losses since the start", "Residual: what no term explains"
+    return _panels(saved, "panel", titles, None, draw)
 
 
 def _panels(

@@ -56,10 +56,28 @@ class Cells:
     def quadrature(self, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return a rule's reference points, and its points and weights in each cell."""
         reference, weights = basix.make_quadrature(self.element.cell_type, max(degree, 1))
-        table = self.element.tabulate(1, reference)[..., 0]
-        points = self.points()
-        jacobians = np.einsum("kqp,cpi->cqik", table[1:], points)
-        return reference, table[0] @ points, weights * np.abs(np.linalg.det(jacobians))
+        points = self.element.tabulate(0, reference)[0, :, :, 0] @ self.points()
+        return reference, points, weights * np.abs(np.linalg.det(self.jacobians(reference)))
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether the cells are intervals, triangles or tetrahedra."""
+        return len(self.element.entity_dofs[0]) == self.dimension + 1
+
+    def jacobians(self, reference: np.ndarray) -> np.ndarray:
+        """Return ``J`` with shape (cells, points, d, d), or with one point where it is constant."""
+        if self.is_simplex and self.element.degree == 1:
+            reference = reference[:1]
+        slopes = self.element.tabulate(1, reference)[1:, :, :, 0]
+        return np.einsum("kqp,cpi->cqik", slopes, self.points())
+
+    def of_facets(self) -> np.ndarray:
+        """Return this rank's numbers for the facets of each cell."""
+        topology, dimension = self.mesh.topology, self.dimension
+        topology.create_connectivity(dimension, dimension - 1)
+        per_cell = len(self.element.entity_dofs[dimension - 1])
+        facets = topology.connectivity(dimension, dimension - 1).array
+        return facets.reshape(-1, per_cell)[: self.owned]
 
     def as_columns(self, points: np.ndarray) -> np.ndarray:
         """Return points in the user's coordinates with shape ``(3, n)``, as callables take them."""

@@ -30,6 +30,9 @@ class Field:
         version: Grows whenever a value changes.
         steady: Whether it is known never to change.
         is_set_by_hand: Whether it can change only by the user's doing, and not with the time.
+        follows_time: Whether its values depend on the time that they are asked for.
+        source: What the user gave.
+        function: That as a function of any ``(x, t)``, or None for a Function or UFL.
     """
 
     def __init__(
@@ -53,20 +56,21 @@ class Field:
             source = ufl.as_vector(source)
         self.is_set_by_hand = _is_ufl(source) and clock is None
         self._cellwise = _is_ufl(source) and not isinstance(source, fem.Constant)
+        self.source, self.function = source, None
         if self._cellwise:
             self._evaluate, self.steady = self._compile(source), False
         else:
-            function, self.steady = _as_function(source)
+            function, self.steady = as_function(source)
             self._evaluate = lambda t: self._arrange(function(nodes.coordinates.T, t))
+            self.function = function
+        self.follows_time = not self.steady and _follows_time(source, clock)
 
     def update(self, t: float) -> None:
         """Sample at time ``t``; ``version`` grows if any value changed. Collective."""
         if self.steady and self.version:
             return
-        if self._clock is not None:
-            self._clock.value = t
         with collectively(self._nodes.comm):
-            values = self._evaluate(t)
+            values = self.sample(t)
             changed = not self.version or not np.array_equal(values, self._values)
             if changed:
                 self._check(values, t)
@@ -74,9 +78,20 @@ class Field:
             self._values, self._mean_square = values, None
             self.version += 1
 
-    def cellwise(self) -> np.ndarray:
-        """Return the latest values at each cell's nodes."""
-        return self._values if self._cellwise else self._values.take(self._nodes.of_cells, axis=0)
+    def sample(self, t: float) -> np.ndarray:
+        """Return unchecked values at time ``t``, for :meth:`cellwise`. Not collective."""
+        if self._clock is not None:
+            self._clock.value = t
+        return self._evaluate(t)
+
+    def cellwise(self, sample: np.ndarray | None = None) -> np.ndarray:
+        """Return the latest values, or those of a sample, at each cell's nodes."""
+        values = self._values if sample is None else sample
+        return values if self._cellwise else values.take(self._nodes.of_cells, axis=0)
+
+    def latest(self) -> np.ndarray:
+        """Return the latest values in the form of a :meth:`sample`."""
+        return self._values
 
     def nodal(self) -> np.ndarray:
         """Return the latest values at the owned nodes. Collective."""
@@ -137,8 +152,9 @@ class Field:
                 node = self._nodes.of_cells[where[:2]] if self._cellwise else where[0]
                 value = "NaN" if np.isnan(values[where]) else f"{values[where]:g}"
                 position = self._nodes.cells.describe(self._nodes.coordinates[node])
+                mend = "; correct it, or clip it at 0" if demand != "finite" else ""
                 raise InputError(
-                    f"{self.name} must be {demand}, but is {value} at {position}, t = {t:g}"
+                    f"{self.name} must be {demand}, but is {value} at {position}, t = {t:g}{mend}"
                 )
 
 
@@ -146,17 +162,25 @@ def _is_ufl(source: Any) -> bool:
     return isinstance(source, ufl.core.expr.Expr)
 
 
-def _as_function(source: Any) -> tuple[Callable[[np.ndarray, float], Any], bool]:
+def as_function(source: Any) -> tuple[Callable[[np.ndarray, float], Any], bool]:
     """Return the source as a function of (x, t), and whether it is known never to change."""
     if isinstance(source, fem.Constant):
         return lambda x, t: source.value.tolist(), False
     if isinstance(source, list | tuple | np.ndarray) and np.iterable(source):
-        parts = [_as_function(part) for part in source]
+        parts = [as_function(part) for part in source]
         return lambda x, t: [part(x, t) for part, _ in parts], all(steady for _, steady in parts)
     if not callable(source):
         return lambda x, t: source, True
     function = source if _takes_time(source) else lambda x, t: source(x)
     return function, getattr(source, "steady", False)
+
+
+def _follows_time(source: Any, clock: fem.Constant | None) -> bool:
+    if _is_ufl(source):
+        return any(c is clock for c in ufl.algorithms.analysis.extract_constants(source))
+    if isinstance(source, list | tuple):
+        return any(_follows_time(part, clock) for part in source)
+    return callable(source) and _takes_time(source)
 
 
 def _takes_time(function: Callable[..., Any]) -> bool:

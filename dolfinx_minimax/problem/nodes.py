@@ -59,6 +59,14 @@ class Nodes:
         return function
 
     @cached_property
+    def integrals(self) -> np.ndarray:
+        """The integral of each basis function over each cell, as a cellwise array."""
+        cells = self.cells
+        degree = self.element.degree + cells.dimension * cells.element.degree - 1
+        reference, _, weights = cells.quadrature(degree)
+        return weights @ self.element.tabulate(0, reference)[0, :, :, 0]
+
+    @cached_property
     def cells_per_node(self) -> np.ndarray:
         """How many cells meet at each owned node. Collective."""
         return self.add_up(np.ones(self.of_cells.shape))

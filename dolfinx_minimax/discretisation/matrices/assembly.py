@@ -13,7 +13,7 @@ from dolfinx.fem import IntegralType, petsc
 from dolfinx.mesh import create_mesh
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms
+from dolfinx_minimax.discretisation.matrices.forms import Facet, Forms
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 
 _MEASURES = {"cell": IntegralType.cell} | {
@@ -52,11 +52,12 @@ class Assembly:
         self._position = np.argsort(self._order)
         self._cells = cells[self._order]
 
-        scalars = fem.functionspace(self._mesh, forms.element)
-        vectors = fem.functionspace(self._mesh, forms.vector_element)
+        elements = dict.fromkeys(symbol.ufl_element() for symbol in forms.symbols)
+        spaces = {element: fem.functionspace(self._mesh, element) for element in elements}
+        scalars = spaces[forms.element]
         self._coefficients = {
-            symbol: fem.Function(vectors if symbol is forms.velocity else scalars, dtype=np.float64)
-            for symbol in (forms.velocity, forms.diffusivity, forms.decay, forms.data)
+            symbol: fem.Function(spaces[symbol.ufl_element()], dtype=np.float64)
+            for symbol in forms.symbols
         }
         self.size = int(dofs.max(initial=-1)) + 1
         dofmap = cpp.fem.DofMap(
@@ -73,19 +74,22 @@ class Assembly:
         self.outer = self._facets(IntegralType.exterior_facet, sides=1)
         self.inner = self._facets(IntegralType.interior_facet, sides=2)
 
-    def set(self, symbol: ufl.Coefficient, values: np.ndarray) -> None:
-        """Give a coefficient its values, from :meth:`Layout.on_cells`."""
+    def set(self, symbol: ufl.Coefficient, values: np.ndarray | float) -> None:
+        """Give a coefficient one value, or a row of them for each of the layout's cells."""
         function = self._coefficients[symbol]
+        if not isinstance(values, np.ndarray):
+            function.x.array[:] = values
+            return
         blocks = function.x.array.reshape(-1, *values.shape[2:])
         blocks[function.function_space.dofmap.list] = values.take(self._cells, axis=0)
 
     def bind(self, compiled: Any, domains: Mapping[int, np.ndarray]) -> fem.Form:
-        """Attach a compiled form to cells and facets, given by ``CELLS`` and kind of facet."""
+        """Attach a compiled form to cells and facets, given by their kinds."""
         entities: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
         integrals = compiled.ufl_form.integrals()
         for measure, kind in {(i.integral_type(), i.subdomain_id()) for i in integrals}:
             chosen = np.array(domains.get(kind, ()), dtype=np.int32).ravel()
-            cells = slice(None, None, 1 if kind == CELLS else 2)
+            cells = slice(None, None, 1 if measure == "cell" else 2)
             chosen[cells] = self._position[chosen[cells]]
             entities.setdefault(_MEASURES[measure], []).append((kind, chosen))
         spaces = [self._space] * len(compiled.ufl_form.arguments())

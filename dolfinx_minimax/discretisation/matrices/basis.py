@@ -22,8 +22,11 @@ class Basis(Protocol):
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return the Galerkin projection of a patch's operator."""
 
-    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:
-        """Return the projection of a patch's mass matrix, safe to invert."""
+    def project_mass(self, mass: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+        """Return the projection of a patch's mass matrix, safe to invert.
+
+        ``areas`` is the diagonal of that projection for a depth of 1.
+        """
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:
         """Return for each function the typical size of these nodal values under it."""
@@ -56,7 +59,7 @@ class NodalBasis:
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return matrix
 
-    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:
+    def project_mass(self, mass: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
         return mass
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:
@@ -97,11 +100,11 @@ class SplineBasis:
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return self._transposed.tocsr() @ (matrix @ self.functions)
 
-    def project_mass(self, mass: sparse.csr_array) -> sparse.csr_array:
+    def project_mass(self, mass: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
         # Splines that barely reach over a coast have next to no mass of their own.
         projected = self.project(mass)
-        floor = 1e-4 * projected.diagonal().max()
-        return projected + floor * sparse.eye_array(projected.shape[0], format="csr")
+        depths = projected.diagonal() / areas
+        return projected + sparse.diags_array(1e-4 * areas.max() * depths, format="csr")
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:
         return np.sqrt(self.restrict(limits**2) / self.restrict(np.ones(len(limits))))

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_minimax.problem.nodes import Nodes
+from dolfinx_minimax.problem.transport import Transport
 
 
 class Facet(enum.IntEnum):
@@ -24,6 +24,7 @@ class Facet(enum.IntEnum):
 
 
 CELLS = 0
+SMOOTHED = 7  # the cells again, if a flow through walls may have to be smoothed
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Scheme:
     Attributes:
         interior_penalty: Whether diffusion crosses cuts. If not, they are d-ADN interfaces.
         stabilisation: The weight of the penalty on jumps of the gradient.
-        damps_stiff_steps: Whether stiff steps leave the midpoint rule for an L-stable one.
+        damps_stiff_steps: Whether stiff steps leave the midpoint rule for an L-stable one, and
+            fast decay gets substeps.
     """
 
     interior_penalty: bool
@@ -44,71 +46,122 @@ class Scheme:
 class Forms:
     """The compiled forms and the symbols in them. Collective: rank 0 compiles for all.
 
+    The depth has no symbol: ``flux``, ``diffusivities``, ``decay`` and ``data`` include it.
+
+    Args:
+        transport: The model.
+        scheme: The method's choices.
+        flux_element: That of a balanced flux, if there is one.
+
     Attributes:
-        mass: ``M``.
-        operator: ``S``, with the speed in each cell as ``data``.
+        maps_flux: Whether ``flux`` is given on the reference cell. Otherwise it is ``q`` itself.
+        mass: ``M``, with the depth as ``data``.
+        operator: ``S``, with the speed in each cell as ``data``, and smoothing as ``switch``.
         source: The part of ``f`` from the source ``data``.
         boundary: The part of ``f`` from the boundary values ``data``.
         boundary_operator: The same as a matrix that acts on the values.
         inflow: The rate at which water enters, tested with each basis function.
+        outflow: The rate at which it leaves, likewise.
+        diffusion: The rate at which each function diffuses out where values are imposed.
+        crossing: The flux along walls, or with ``switch = 1`` only its part through them.
     """
 
-    def __init__(self, nodes: Nodes, scheme: Scheme):
+    def __init__(self, transport: Transport, scheme: Scheme, flux_element: Any = None):
+        nodes, cells = transport.nodes, transport.nodes.cells
         self._scheme, self._degree = scheme, nodes.element.degree
         self.is_stabilised = scheme.stabilisation > 0
-        self._dimension = nodes.cells.dimension
+        self.has_depth = transport.depth is not None
+        self._dimension = cells.dimension
         self.geometry = nodes.space.mesh.ufl_domain().ufl_coordinate_element()
         self._domain = domain = ufl.Mesh(self.geometry)
-        # To UFL all is discontinuous; each assembly says which cells share their unknowns.
-        self.element = basix.ufl.element(
-            "Lagrange",
-            nodes.element.cell_type,
-            self._degree,
-            lagrange_variant=nodes.element.lagrange_variant,
-            discontinuous=True,
-        )
-        self.vector_element = basix.ufl.blocked_element(self.element, shape=(self._dimension,))
-        space = ufl.FunctionSpace(domain, self.element)
-        self.velocity = ufl.Coefficient(ufl.FunctionSpace(domain, self.vector_element))
-        self.diffusivity, self.decay, self.data = (ufl.Coefficient(space) for _ in range(3))
 
-        exact = {"quadrature_degree": 3 * self._degree}
-        self._dx = dx = ufl.Measure("dx", domain, CELLS, metadata=exact)
-        self._ds = lambda kind: ufl.Measure("ds", domain, int(kind), metadata=exact)
+        def symbol(like: Any, degree: int, shape: tuple[int, ...] | None = None) -> ufl.Coefficient:
+            # To UFL all is discontinuous; each assembly says which cells share their unknowns.
+            element = basix.ufl.element(
+                "Lagrange",
+                like.cell_type,
+                degree,
+                lagrange_variant=like.lagrange_variant,
+                shape=shape,
+                discontinuous=True,
+            )
+            return ufl.Coefficient(ufl.FunctionSpace(domain, element))
+
+        is_affine = cells.is_simplex and cells.element.degree == 1
+        self.maps_flux = flux_element is not None and not is_affine
+        flux_element = flux_element or nodes.element
+        self.flux = symbol(flux_element, flux_element.degree, (self._dimension,))
+        self.diffusivities = [symbol(nodes.element, self._degree) for _ in transport.diffusivities]
+        self.decay, self.data = (symbol(nodes.element, self._degree) for _ in range(2))
+        self.switch = symbol(nodes.element, 0)
+        self.symbols = self.flux, *self.diffusivities, self.decay, self.data, self.switch
+        space, self.element = self.data.ufl_function_space(), self.data.ufl_element()
+
+        exact = {"quadrature_degree": self._degree + max(2 * self._degree, flux_element.degree)}
+        self._dx = lambda kind=CELLS: ufl.Measure("dx", domain, kind, metadata=exact)
+        self._ds = ds = lambda kind: ufl.Measure("ds", domain, int(kind), metadata=exact)
         self._dS = lambda kind: ufl.Measure("dS", domain, int(kind), metadata=exact)
-        self._n = ufl.FacetNormal(domain)
-        # Interpolation of high degree may undershoot zero.
-        self._epsilon = ufl.max_value(self.diffusivity, 0)
-        self._entering = ufl.max_value(-ufl.dot(self.velocity, self._n), 0)
+        self._n, self._q = ufl.FacetNormal(domain), self.flux
+        if self.maps_flux:
+            self._q = ufl.Jacobian(domain) * self.flux / abs(ufl.JacobianDeterminant(domain))
         self._height = self._cell_height(nodes.element.cell_type)
+        self._mixing, self._epsilon = self._diffusivity(transport.mixing)
+        normal = ufl.dot(self._q, self._n)
+        self._entering = ufl.max_value(-normal, 0)
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
 
         def compile(form: ufl.Form) -> Any:
             return fem.compile_form(nodes.comm, form, {"scalar_type": np.float64})
 
         terms = self._in_cells(u, v) + self._on_boundary(u, v) + self._on_cuts(u, v)
-        self.mass = compile(u * v * dx)
+        self.mass = compile(self.data * u * v * self._dx())
         self.operator = compile(-terms)
-        self.source = compile(self.data * v * dx)
+        self.source = compile(self.data * v * self._dx())
         self.boundary = compile(self._boundary_values(self.data, v))
         self.boundary_operator = compile(self._boundary_values(u, v))
-        self.inflow = compile(self._entering * v * self._ds(Facet.OPEN))
+        self.inflow = compile(self._entering * v * ds(Facet.OPEN))
+        self.outflow = compile(ufl.max_value(normal, 0) * v * (ds(Facet.OPEN) + ds(Facet.FIXED)))
+        self.diffusion = compile(self._diffusing_out(v))
+        passing = self.switch * abs(normal) + (1 - self.switch) * self._speed
+        self.crossing = compile(passing * v * ds(Facet.WALL))
+
+    def _diffusivity(self, kind: str) -> tuple[Any, Any]:
+        """Return ``K``, and its part ``n·Kn`` across a facet."""
+        # Interpolation of high degree may undershoot zero.
+        parts = [ufl.max_value(part, 0) for part in self.diffusivities]
+        if kind == "isotropic":
+            return parts[0], parts[0]
+        if kind == "axes":
+            tensor = ufl.diag(ufl.as_vector(parts))
+        else:
+            along, across = parts
+            # Still water has no direction, and rounding errors must not give it one.
+            size = abs(ufl.JacobianDeterminant(self._domain)) ** (1 / self._dimension)
+            square = ufl.dot(self._q, self._q) + (1e-6 * (along + across) / size) ** 2
+            direction = ufl.outer(self._q, self._q) / ufl.conditional(square > 0, square, 1)
+            tensor = across * ufl.Identity(self._dimension) + (along - across) * direction
+        return tensor, ufl.dot(tensor * self._n, self._n)
 
     def _in_cells(self, u: Any, v: Any) -> ufl.Form:
         # Advection is not integrated by parts, so a uniform field stays uniform in any flow.
         form = (
-            ufl.dot(self.velocity, ufl.grad(u)) * v
-            + self._epsilon * ufl.dot(ufl.grad(u), ufl.grad(v))
+            ufl.dot(self._q, ufl.grad(u)) * v
+            + ufl.dot(self._mixing * ufl.grad(u), ufl.grad(v))
             + self.decay * u * v
-        ) * self._dx
+        ) * self._dx()
+        # A flow that does not fit its walls has sources and sinks too, which would feed wiggles.
+        jacobian = ufl.Jacobian(self._domain)
+        slopes = ufl.dot(jacobian.T * ufl.grad(u), jacobian.T * ufl.grad(v)) / self._degree**2
+        form += self.switch * abs(ufl.div(self.flux)) * slopes * self._dx(SMOOTHED)
         if weight := self._scheme.stabilisation / self._degree**1.5:
-            penalty = weight * ufl.avg(self._height**2) * ufl.avg(self.data)
+            # The harmonic mean leaves dry ground alone.
+            speed = _harmonic_mean(self.data) if self.has_depth else ufl.avg(self.data)
             kinks = ufl.jump(ufl.grad(u), self._n) * ufl.jump(ufl.grad(v), self._n)
-            form += penalty * kinks * self._dS(Facet.INSIDE)
+            form += weight * ufl.avg(self._height**2) * speed * kinks * self._dS(Facet.INSIDE)
         return form
 
     def _on_boundary(self, u: Any, v: Any) -> ufl.Form:
-        ds, flux = self._ds, self._flux(u) * v
+        ds, flux = self._ds, self._diffusive(u) * v
         form = self._boundary_values(u, v) + self._entering * u * v * ds(Facet.RIM)
         form -= self._is_inflow * flux * ds(Facet.OPEN) + flux * ds(Facet.FIXED)
         if not self._scheme.interior_penalty:
@@ -120,34 +173,43 @@ class Forms:
     def _boundary_values(self, g: Any, v: Any) -> ufl.Form:
         """The terms that impose values: upwinding for advection, Nitsche's for diffusion."""
         upwind = self._entering * g * v
-        nitsche = g * (self._penalty * self._epsilon / self._height * v - self._flux(v))
+        nitsche = g * self._nitsche(v)
         on_open = upwind + self._is_inflow * nitsche if self._scheme.interior_penalty else upwind
         return on_open * self._ds(Facet.OPEN) + (upwind + nitsche) * self._ds(Facet.FIXED)
 
+    def _diffusing_out(self, u: Any) -> ufl.Form:
+        on_open = self._nitsche(u) if self._scheme.interior_penalty else -self._diffusive(u)
+        fixed = self._nitsche(u) * self._ds(Facet.FIXED)
+        return self._is_inflow * on_open * self._ds(Facet.OPEN) + fixed
+
     def _on_cuts(self, u: Any, v: Any) -> ufl.Form:
-        n, epsilon = self._n, self._epsilon
         terms = sum(
             self._entering(here) * (u(here) - u(there)) * v(here) for here, there in ("+-", "-+")
         )
         if self._scheme.interior_penalty:
-            both = epsilon("+") + epsilon("-")
-            harmonic = 2 * epsilon("+") * epsilon("-") / ufl.conditional(both > 0, both, 1)
-            terms += harmonic * (
-                self._penalty / 2 * ufl.avg(1 / self._height) * ufl.jump(u) * ufl.jump(v)
-                - ufl.dot(ufl.avg(ufl.grad(u)), ufl.jump(v, n))
-                - ufl.dot(ufl.avg(ufl.grad(v)), ufl.jump(u, n))
-            )
+            epsilon, penalty = self._epsilon, self._penalty / 2 * ufl.avg(1 / self._height)
+
+            def mean_flux(w: Any) -> Any:
+                """Each side weighs as much as the other's diffusivity, which suits any contrast."""
+                flux = self._diffusive(w)
+                return (epsilon("-") * flux("+") - epsilon("+") * flux("-")) / _sum_or_one(epsilon)
+
+            terms += _harmonic_mean(epsilon) * penalty * ufl.jump(u) * ufl.jump(v)
+            terms -= mean_flux(u) * ufl.jump(v) + mean_flux(v) * ufl.jump(u)
         else:
             # d-ADN: the diffusive flux stays on the inflow part and is zero on the outflow part.
-            terms -= sum((self._is_inflow * self._flux(u) * v)(side) for side in "+-")
+            terms -= sum((self._is_inflow * self._diffusive(u) * v)(side) for side in "+-")
         return terms * self._dS(Facet.CUT)
 
-    def _flux(self, u: Any) -> Any:
-        return self._epsilon * ufl.dot(ufl.grad(u), self._n)
+    def _diffusive(self, u: Any) -> Any:
+        return ufl.dot(self._mixing * ufl.grad(u), self._n)
+
+    def _nitsche(self, u: Any) -> Any:
+        return self._penalty * self._epsilon / self._height * u - self._diffusive(u)
 
     @property
     def _speed(self) -> Any:
-        return ufl.sqrt(ufl.dot(self.velocity, self.velocity))
+        return ufl.sqrt(ufl.dot(self._q, self._q))
 
     @property
     def _is_inflow(self) -> Any:
@@ -166,3 +228,12 @@ class Forms:
         if cell == basix.CellType.interval:
             return volume
         return volume / abs(ufl.classes.FacetJacobianDeterminant(self._domain))
+
+
+def _sum_or_one(value: Any) -> Any:
+    both = value("+") + value("-")
+    return ufl.conditional(both > 0, both, 1)
+
+
+def _harmonic_mean(value: Any) -> Any:
+    return 2 * value("+") * value("-") / _sum_or_one(value)

@@ -3,68 +3,66 @@
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
+from dolfinx_minimax.discretisation.matrices import stepping
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
     FormMatrix,
     assemble_vector,
     sort_facets,
 )
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms, Scheme
+from dolfinx_minimax.discretisation.matrices.coefficients import Coefficients
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Facet, Forms, Scheme
 from dolfinx_minimax.discretisation.matrices.operator import Operator
+from dolfinx_minimax.discretisation.matrices.stepping import Stepping, System
+from dolfinx_minimax.discretisation.matrices.storage import Storage, Storages
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.discretisation.water.water import Water
 from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.clock import Interval
-from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
 
-GAMMA = 1 - 0.5**0.5
-# The fastest rate of a single unknown, times the step, above which the midpoint rule would ring
-# for more than a few steps. No round number, so that rounding decides no ordinary case.
-_STIFF = 2 + np.pi
+# The shares of the flow along the walls that cross them, between which smoothing sets in.
+_TANGENTIAL, _CROSSING = 0.05, 0.15
 
 
 @dataclass(frozen=True, eq=False)
-class System:
-    """The linear system of one step: ``(blocks − coupling) x = M v + weight f`` in each stage.
-
-    The midpoint rule has one stage, with ``v = u`` and ``u⁺ = 2x − u``. It never damps what
-    diffusion or decay would erase within a step, so such a stiff step takes the two stages of
-    Alexander's L-stable rule: ``v = u``, and then ``v = u + (1/γ − 1)(x − u)`` and ``u⁺ = x``.
+class Sinks:
+    """Weights whose products with a state are the rates at which it loses mass.
 
     Attributes:
-        h: The length of the step.
-        is_stiff: Whether it has two stages.
-        mass: ``M``, with a block for each subdomain.
-        blocks: ``M − weight S`` within subdomains. Its pattern is the same at every step.
-        coupling: ``weight S`` across cuts, which acts on a state with its ghosts.
+        decay: To decay.
+        outflow: With the water that leaves.
+        diffusion: For each boundary condition, by diffusion towards a value of zero.
     """
 
-    h: float
-    is_stiff: bool
-    mass: sparse.csr_array
-    blocks: sparse.csr_array
-    coupling: sparse.csr_array
-
-    @property
-    def weight(self) -> float:
-        """``h/2``, or ``γh`` for a stiff step."""
-        return _weight(self.h, self.is_stiff)
+    decay: np.ndarray
+    outflow: np.ndarray
+    diffusion: list[np.ndarray]
 
 
 class Model:
     """The rows of this rank's subdomains. Collective, as are all its methods.
 
     Attributes:
-        mass: ``M``, with a block for each subdomain.
-        is_steady: Whether ``S`` is known never to change.
-        version: Changes whenever ``S`` does.
+        water: The depth and the flux of the present step.
+        coefficients: Its coefficients.
+        mass: ``M`` in its middle, with a block for each subdomain.
+        sinks: Where it loses mass.
+        decay_rates: Its fastest decay and its fastest growth.
+        smoothing: How far, from 0 to 1, a flow through the walls makes it smooth.
+        storages: The water at its start and at its end.
+        smooths: Whether there are walls that the flow might cross.
+        is_steady: Whether ``M`` and ``S`` are known never to change.
+        version: Changes whenever they do.
     """
 
-    def __init__(self, transport: Transport, layout: Layout, scheme: Scheme):
-        self.transport, self.layout = transport, layout
-        self.forms = forms = Forms(transport.nodes, scheme)
+    def __init__(self, transport: Transport, layout: Layout, scheme: Scheme, start: float):
+        self.transport, self.layout, self.scheme = transport, layout, scheme
+        self.water = water = Water(transport, start)
+        self.forms = forms = Forms(transport, scheme, water.fluxes and water.fluxes.element)
         share = layout.share
         cells = np.arange(share.coupled)
         self._assembly = assembly = Assembly(forms, layout, cells, 0 * cells, layout.cell_dofs)
@@ -74,77 +72,104 @@ class Model:
         is_cut = share.labels[inner[:, 0]] != share.labels[inner[:, 2]]
         conditions = layout.condition_of_facets[tuple(outer.T)]
         self.kinds = [kind for kind, _ in transport.conditions]
+        self.smooths = "wall" in self.kinds and not transport.is_balanced
         domains = sort_facets(outer, conditions, self.kinds) | {
             CELLS: np.arange(share.own),
+            SMOOTHED: np.arange(share.own * self.smooths),
             Facet.INSIDE: inner[~is_cut],
             Facet.CUT: inner[is_cut],
         }
         self._operator = Operator(forms, layout, assembly, domains)
-        self._inflow = assembly.bind(forms.inflow, domains)
         self._boundary_operator = FormMatrix(assembly.bind(forms.boundary_operator, domains))
-        self._source = assembly.bind(forms.source, domains)
-        self._boundaries = []
-        for number, (kind, values) in enumerate(transport.conditions):
-            facets = {Facet[kind.upper()].value: outer[conditions == number]}
-            self._boundaries.append((values, assembly.bind(forms.boundary, facets)))
+        self._inflow, self._outflow, self._source, self._crossing = (
+            assembly.bind(form, domains)
+            for form in (forms.inflow, forms.outflow, forms.source, forms.crossing)
+        )
+        groups = [
+            {Facet[kind.upper()].value: outer[conditions == number]}
+            for number, kind in enumerate(self.kinds)
+        ]
+        self._boundaries = [assembly.bind(forms.boundary, facets) for facets in groups]
+        self._diffusion = [assembly.bind(forms.diffusion, facets) for facets in groups]
 
-        size = layout.size
-        self.mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()[:size, :size]
-        self._blocks, self._coupling, self._in_blocks, self._in_coupling = self._split()
-        rows, columns = self._blocks.tocoo().coords
-        self._mass_entries = self.mass[rows, columns] if size else np.empty(0)
-        self._diagonal, self._damps = np.flatnonzero(rows == columns), scheme.damps_stiff_steps
-        self._system: System | None = None
-        self._flushing: float | None = None
-        self._coefficients = transport.velocity, transport.diffusivity, transport.decay
-        self.is_steady = all(field.steady for field in self._coefficients)
+        self._mass_form = FormMatrix(assembly.bind(forms.mass, domains))
+        self.mass = self._weighted_mass(np.ones(len(layout.cell_nodes)))
+        if transport.depth is None:
+            del self._mass_form
+        self._split()
+        self._storages = Storages(transport, layout, water.depths.film)
+        self._fields = *transport.diffusivities, transport.decay
+        self.is_steady = water.depths.is_steady and all(
+            field.steady for field in (transport.velocity, *self._fields)
+        )
         self.version: tuple[int, ...] = ()
-        self._latest_load: tuple[tuple[int, ...], np.ndarray] = (), np.empty(0)
+        self._stepping: tuple[tuple[float, bool], Stepping] | None = None
+        self._flushing: float | None = None
+        self.restart(start)
 
-    def update(self, t: float) -> None:
-        """Assemble ``S`` at time ``t``, if it has changed."""
-        fields = self._coefficients
-        for field in fields:
-            field.update(t)
-        if (version := tuple(field.version for field in fields)) != self.version:
-            self.version = version
-            self._entries = self._operator.assemble(self.transport).data
-            self._system = self._flushing = None
-            if self.is_steady:
-                del self._operator
+    @property
+    def storage(self) -> Storage:
+        """The water at the end of the present step."""
+        return self.storages[1]
 
-    def system(self, h: float) -> System:
-        """Return the matrices of a step, as the same object for as long as they are the same."""
-        if self._system is None or self._system.h != h:
-            is_stiff = self._damps and h * self._fastest_rate() > _STIFF
-            entries = _weight(h, is_stiff) * self._entries
-            self._system = System(
-                h,
-                is_stiff,
-                self.mass,
-                _with_entries(self._blocks, self._mass_entries - entries[self._in_blocks]),
-                _with_entries(self._coupling, entries[self._in_coupling]),
-            )
-        return self._system
+    def restart(self, t: float) -> None:
+        """Let the next step begin at ``t``."""
+        self.water.restart(t)
+        self.storages = (self._storages.of(self.water.after),) * 2
 
-    def loads(self, interval: Interval, system: System) -> list[np.ndarray]:
-        """Return ``f``, from the source and the boundary values, for each stage of a step."""
-        # The last stage looks just before the end, where a pulse may stop.
-        phases = (GAMMA, 1 - 1e-5) if system.is_stiff else (0.5,)
-        return [self._load(interval.at(phase)) for phase in phases]
+    def update(self, interval: Interval) -> None:
+        """Move on to the next step, and assemble ``M`` and ``S`` if they have changed."""
+        self.water.update(interval)
+        self.storages = self.storage, self._storages.of(self.water.after)
+        for field in self._fields:
+            field.update(interval.at(0.5))
+        version = self.water.version, *(field.version for field in self._fields)
+        if version == self.version:
+            return
+        self.version, self._stepping, self._flushing = version, None, None
+        self.coefficients = Coefficients.fetch(self.transport, self.water, self.forms, self.layout)
+        for symbol, values in self.coefficients.symbols.items():
+            self._assembly.set(symbol, values)
+        self.smoothing = self._smoothing() if self.smooths else 0.0
+        self._entries = self._operator.assemble(self.coefficients.speeds, self.smoothing).data
+        if self.transport.depth is not None:
+            self.mass = self._weighted_mass(self.coefficients.depth)
+        decay = self.transport.decay.cellwise()
+        rates = largest(self.layout.comm, [decay.max(initial=0), -decay.min(initial=0)])
+        self.decay_rates = float(rates[0]), float(rates[1])
+        self.sinks = Sinks(
+            self._test(self.coefficients.decay, self._source),
+            self._assemble(self._outflow),
+            [self._assemble(form) for form in self._diffusion],
+        )
+        if self.is_steady:
+            del self._operator
 
-    def _load(self, t: float) -> np.ndarray:
-        parts = [(self.transport.source, self._source), *self._boundaries]
-        for field in dict(parts):
-            field.update(t)
-        version = self.version + tuple(field.version for field, _ in parts)
-        if version != self._latest_load[0]:
-            self._latest_load = version, np.sum([self._test(*part) for part in parts], axis=0)
-        return self._latest_load[1]
+    def stepping(self, h: float, *, is_abrupt: bool = False) -> Stepping:
+        """Return the matrices of a step, as the same object for as long as they are the same.
 
-    def test(self, field: Field) -> np.ndarray:
-        """Return the integrals of a field against the basis functions."""
-        return self._test(field, self._source)
+        Args:
+            h: Its length.
+            is_abrupt: Whether it has to damp, as after a release at a point.
+        """
+        if self._stepping is None or self._stepping[0] != (h, is_abrupt):
+            count, is_stiff, tilt = 1, False, 0.0
+            if self.scheme.damps_stiff_steps:
+                decay, growth = (h * rate for rate in self.decay_rates)
+                count = stepping.count_substeps(decay, growth)
+                is_stiff = is_abrupt or count > 1 or h * self._fastest_rate() > stepping.STIFF
+                tilt = stepping.tilt_for(decay, growth, is_stiff)
+            systems = self._systems(h / count, count, is_stiff)
+            self._stepping = (h, is_abrupt), Stepping(h, systems, tilt)
+        return self._stepping[1]
+
+    def test(self, cellwise: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        """Return ``∫ H f φ`` for each unknown, given ``f`` and ``H`` on the user's mesh."""
+        return self._test(self.layout.from_cells(depth[:, None] * cellwise), self._source)
+
+    def impose(self, condition: int, cellwise: np.ndarray) -> np.ndarray:
+        """Return the load of a boundary condition's values, given on the user's mesh."""
+        return self._test(self.layout.from_cells(cellwise), self._boundaries[condition])
 
     def boundary_operator(self) -> sparse.csr_array:
         """Return the matrix that makes ``f`` of boundary values, given as a state."""
@@ -153,22 +178,55 @@ class Model:
     def flushing_rate(self) -> float:
         """Return the share of the domain's water that open boundaries replace per unit time."""
         if self._flushing is None:
-            inflow = total(self.layout.comm, assemble_vector(self._inflow).sum())
-            self._flushing = float(inflow) / self.transport.nodes.cells.volume
+            volume = self.transport.nodes.cells.volumes @ self.water.depth
+            inflow, volume = total(self.layout.comm, [self._assemble(self._inflow).sum(), volume])
+            self._flushing = float(inflow / volume)
         return self._flushing
 
+    def _systems(self, h: float, count: int, is_stiff: bool) -> tuple[System, ...]:
+        share, water, swell = stepping.implicit_share(is_stiff), self.water, None
+        if is_stiff and water.before is not water.after:
+            change = self.layout.from_cells(water.after.depth - water.before.depth)
+            swell = self._weighted_mass(change / count)
+        entries = h * share * self._entries
+        coupling = _with_entries(self._coupling, entries[self._in_coupling])
+
+        def system(number: int) -> System:
+            mass, blocks = self.mass, -entries[self._in_blocks]
+            if swell is not None:
+                from_middle = number + 1 - share - count / 2
+                mass = _with_entries(mass, mass.data + from_middle * swell.data)
+            blocks[self._of_mass] += mass.data
+            return System(h, is_stiff, mass, swell, _with_entries(self._blocks, blocks), coupling)
+
+        return (system(0),) * count if swell is None else tuple(map(system, range(count)))
+
+    def _weighted_mass(self, depth: np.ndarray) -> sparse.csr_array:
+        self._assembly.set(self.forms.data, depth[:, None])
+        return self._mass_form.assemble()[: self.layout.size, : self.layout.size]
+
     def _fastest_rate(self) -> float:
-        rates = -self._entries[self._in_blocks[self._diagonal]] / self._mass_entries[self._diagonal]
+        rates = -self._entries[self._diagonal] / self.mass.diagonal()
         return float(largest(self.layout.comm, rates.max(initial=0)))
 
-    def _test(self, field: Field, form: object) -> np.ndarray:
-        values = self.layout.on_cells(field)
+    def _smoothing(self) -> float:
+        sums = []
+        for normal_only in (1.0, 0.0):
+            self._assembly.set(self.forms.switch, normal_only)
+            sums.append(self._assemble(self._crossing).sum())
+        crossing, passing = total(self.layout.comm, sums)
+        return float(np.interp(crossing / (passing or 1), [_TANGENTIAL, _CROSSING], [0, 1]))
+
+    def _test(self, values: np.ndarray, form: fem.Form) -> np.ndarray:
         if not values.any():
             return np.zeros(self.layout.size)
         self._assembly.set(self.forms.data, values)
+        return self._assemble(form)
+
+    def _assemble(self, form: fem.Form) -> np.ndarray:
         return assemble_vector(form)[: self.layout.size]
 
-    def _split(self) -> tuple[sparse.csr_array, sparse.csr_array, np.ndarray, np.ndarray]:
+    def _split(self) -> None:
         """Find the patterns within and across subdomains, and where their entries are in ``S``."""
         size, labels = self.layout.size, self.layout.dof_labels
         pattern = self._operator.pattern().tocoo()
@@ -180,14 +238,16 @@ class Model:
             arrays = np.zeros(len(entries)), pattern.col[entries], starts
             return sparse.csr_array(arrays, shape=(size, columns))
 
-        local, coupling = (
-            np.flatnonzero(own & kind).astype(np.int32) for kind in (within, ~within)
+        self._in_blocks, self._in_coupling, self._diagonal = (
+            np.flatnonzero(own & kind).astype(np.int32)
+            for kind in (within, ~within, pattern.row == pattern.col)
         )
-        return part(local, size), part(coupling, len(labels)), local, coupling
-
-
-def _weight(h: float, is_stiff: bool) -> float:
-    return h * (GAMMA if is_stiff else 0.5)
+        self._blocks = part(self._in_blocks, size)
+        self._coupling = part(self._in_coupling, len(labels))
+        blocks, mass = (
+            m.row.astype(np.int64) * size + m.col for m in (self._blocks.tocoo(), self.mass.tocoo())
+        )
+        self._of_mass = blocks.searchsorted(mass).astype(np.int32)
 
 
 def _with_entries(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:

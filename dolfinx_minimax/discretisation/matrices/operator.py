@@ -8,7 +8,6 @@ from scipy import sparse
 from dolfinx_minimax.discretisation.matrices.assembly import Assembly, FormMatrix
 from dolfinx_minimax.discretisation.matrices.forms import Facet, Forms
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
-from dolfinx_minimax.problem.transport import Transport
 
 _MOST_RECORDED = 5_000_000  # entries of facet matrices
 _FACETS_AT_ONCE = 2000  # the time to create a mesh grows as the square of its separate pieces
@@ -29,7 +28,6 @@ class Operator:
         self._pairs = (
             domains[Facet.INSIDE][:, ::2] if forms.is_stabilised else np.empty((0, 2), int)
         )
-        self._versions: dict[object, int] = {}
         self._assemblies = 0
         self._recorded: sparse.csr_array | None = None
 
@@ -37,21 +35,10 @@ class Operator:
         """Return a matrix with the entries that ``S`` has."""
         return self._matrix.assemble()
 
-    def assemble(self, transport: Transport) -> sparse.csr_array:
-        """Return ``S`` for the latest coefficients. Collective."""
-        forms, layout, assembly = self._forms, self._layout, self._assembly
-        for symbol, field in (
-            (forms.velocity, transport.velocity),
-            (forms.diffusivity, transport.diffusivity),
-            (forms.decay, transport.decay),
-        ):
-            values = layout.on_cells(field)
-            if self._versions.get(symbol) != field.version:
-                self._versions[symbol] = field.version
-                assembly.set(symbol, values)
-        velocity = layout.on_cells(transport.velocity)
-        speeds = np.sqrt(np.einsum("cni,cni->c", velocity, velocity) / velocity.shape[1])
-
+    def assemble(self, speeds: np.ndarray, smoothing: float) -> sparse.csr_array:
+        """Return ``S`` for the assembly's coefficients, given the speed in the layout's cells."""
+        forms, assembly = self._forms, self._assembly
+        assembly.set(forms.switch, smoothing)
         self._assemblies += 1
         entries = len(self._pairs) * (2 * forms.element.dim) ** 2
         if self._assemblies == 3 and 0 < entries <= _MOST_RECORDED:
@@ -62,29 +49,34 @@ class Operator:
         if self._recorded is None:
             assembly.set(forms.data, speeds[:, None])
             return self._matrix.assemble()
+        one, other = speeds[assembly.cells[self._pairs.T]]
+        means = (one + other) / 2
+        if forms.has_depth:
+            means = one * other / np.where(means > 0, means, 1)
         matrix = self._matrix.assemble()
-        matrix.data += self._recorded @ speeds
+        matrix.data += self._recorded @ means
         return matrix
 
     def _record(self) -> sparse.csr_array:
-        """Return the map from the cells' speeds to the stabilisation's entries of ``S``."""
-        groups = np.split(self._pairs, range(_FACETS_AT_ONCE, len(self._pairs), _FACETS_AT_ONCE))
-        values, places, cells = map(np.concatenate, zip(*map(self._facets, groups), strict=True))
+        """Return the map from the facets' speeds to the stabilisation's entries of ``S``."""
+        groups = map(self._facets, range(0, len(self._pairs), _FACETS_AT_ONCE))
+        values, places, facets = map(np.concatenate, zip(*groups, strict=True))
         pattern = self.pattern().tocoo()
         known = pattern.row.astype(np.int64) * self._assembly.size + pattern.col
-        halves = np.repeat(values / 2, 2), (np.repeat(known.searchsorted(places), 2), cells.ravel())
-        return sparse.csr_array(halves, shape=(pattern.nnz, len(self._layout.cell_nodes)))
+        entries = values, (known.searchsorted(places), facets)
+        return sparse.csr_array(entries, shape=(pattern.nnz, len(self._pairs)))
 
-    def _facets(self, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return these facets' entries at unit speed, their flat places in ``S``, and cells."""
+    def _facets(self, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a group's entries at unit speed, their flat places in ``S``, and facets."""
         forms, whole = self._forms, self._assembly
+        pairs = self._pairs[first : first + _FACETS_AT_ONCE]
         # On a mesh of separate pairs of cells, each facet's matrix is a block of its own.
         facets, cells = np.repeat(np.arange(len(pairs)), 2), whole.cells[pairs]
         keys = facets[:, None] * whole.size + whole.dofs[pairs.ravel()]
         distinct, dofs = np.unique(keys, return_inverse=True)
         apart = Assembly(forms, self._layout, cells.ravel(), facets, dofs.reshape(keys.shape))
-        apart.set(forms.data, np.ones((len(self._layout.cell_nodes), 1)))
+        apart.set(forms.data, 1.0)
         form = apart.bind(forms.operator, {Facet.INSIDE: apart.inner})
         blocks = FormMatrix(form).assemble().tocoo()
         facet, row = np.divmod(distinct[blocks.row], whole.size)
-        return blocks.data, row * whole.size + distinct[blocks.col] % whole.size, cells[facet]
+        return blocks.data, row * whole.size + distinct[blocks.col] % whole.size, first + facet

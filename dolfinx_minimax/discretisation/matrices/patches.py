@@ -11,7 +11,7 @@ from dolfinx_minimax.discretisation.matrices.assembly import (
     assemble_vector,
     sort_facets,
 )
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Facet
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.matrices.operator import Operator
 from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
@@ -43,14 +43,18 @@ class Patches:
         cells, pieces = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
         keys = pieces[:, None].astype(np.int64) * count + layout.cell_nodes[cells]
         self._keys, dofs = np.unique(keys, return_inverse=True)
-        assembly = Assembly(forms, layout, cells, pieces, dofs.reshape(keys.shape))
+        self._assembly = assembly = Assembly(forms, layout, cells, pieces, dofs.reshape(keys.shape))
 
         outer, inner = assembly.outer, assembly.inner
         conditions = layout.condition_of_facets[cells[outer[:, 0]], outer[:, 1]]
         domains = sort_facets(outer, conditions, model.kinds)
         stabilised = (pieces[inner[:, 0]] >= 1) & (pieces[inner[:, 0]] <= len(exact))
         domains |= {CELLS: np.arange(len(cells)), Facet.INSIDE: inner[stabilised]}
-        self._mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()
+        domains[SMOOTHED] = np.arange(len(cells) * model.smooths)
+        assembly.set(forms.data, 1.0)
+        mass_form = FormMatrix(assembly.bind(forms.mass, domains))
+        self._mass = self._weighted_mass = mass_form.assemble()
+        self._mass_form = mass_form if forms.has_depth else None
         self._matrix = Operator(forms, layout, assembly, domains)
         boundary = np.vstack([domains[Facet.OPEN], domains[Facet.FIXED]])
         self._inflow_forms = [
@@ -63,17 +67,27 @@ class Patches:
     def update(self) -> None:
         """Follow the coupled model's coefficients."""
         if self._pieces and self._version != self._model.version:
-            self._version = self._model.version
-            # The coupled model has fetched these coefficients, so no rank waits for another.
-            self._operator = self._matrix.assemble(self._model.transport)
+            model, coefficients = self._model, self._model.coefficients
+            self._version = model.version
+            for symbol, values in coefficients.symbols.items():
+                self._assembly.set(symbol, values)
+            self._operator = self._matrix.assemble(coefficients.speeds, model.smoothing)
+            if self._mass_form is not None:
+                self._assembly.set(model.forms.data, coefficients.depth[:, None])
+                self._weighted_mass = self._mass_form.assemble()
             self._inflows = np.column_stack([assemble_vector(f) for f in self._inflow_forms])
             self._inflows_of.clear()
-            if self._model.is_steady:
-                del self._matrix, self._inflow_forms  # and with them the mesh
+            if model.is_steady:  # the mesh goes with these
+                del self._matrix, self._inflow_forms, self._mass_form, self._assembly
 
     def mass(self, subdomain: Subdomain) -> sparse.csr_array:
-        """Return the patch's ``M``."""
+        """Return the patch's ``M`` for a depth of 1."""
         return self._extract(self._mass, subdomain)
+
+    def weighted_mass(self, subdomain: Subdomain) -> sparse.csr_array | None:
+        """Return the patch's ``M`` for the present depth, or None if there is no depth."""
+        has_depth = self._model.forms.has_depth
+        return self._extract(self._weighted_mass, subdomain) if has_depth else None
 
     def operator(self, subdomain: Subdomain) -> sparse.csr_array:
         """Return the patch's ``S``."""

@@ -1,6 +1,7 @@
 """Probes as weights on the nodes."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -8,6 +9,7 @@ from dolfinx import fem, la
 from scipy import sparse
 
 from dolfinx_minimax.discretisation.observation.points import Locator, owned_columns
+from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import collectively, total
 from dolfinx_minimax.problem.nodes import Nodes
@@ -15,25 +17,57 @@ from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import pad_points
 
 
-def probe_rows(probes: Sequence[Probe], nodes: Nodes, locator: Locator) -> sparse.csr_array:
-    """Return each probe's weights on this rank's nodal arrays. Collective."""
-    rows = [sparse.csr_array((0, nodes.owned))]
-    for probe in probes:
-        if not isinstance(probe, Probe):
-            raise InputError(f"expected a Probe, such as Probe.point(name, at), not {probe!r}")
-        try:
-            if probe.kind == "point":
-                rows.append(_at_point(probe, nodes, locator))
-            else:
-                weights = (_of_form if probe.kind == "form" else _of_region)(probe, nodes)
-                rows.append(sparse.csr_array(weights[None]))
-        except InputError as error:
-            raise InputError(f"probe {probe.name!r}: {error}") from None
-    return sparse.vstack(rows, format="csr")
+class ProbeRows:
+    """Each probe's weights on this rank's nodal arrays. Collective, as is its method."""
+
+    def __init__(self, probes: Sequence[Probe], nodes: Nodes, locator: Locator):
+        self._nodes = nodes
+        self._parts: list[sparse.csr_array | _Region] = []
+        for probe in probes:
+            if not isinstance(probe, Probe):
+                raise InputError(f"expected a Probe, such as Probe.point(name, at), not {probe!r}")
+            try:
+                if probe.kind == "point":
+                    self._parts.append(point_row(probe.where, nodes, locator))
+                else:
+                    self._parts.append(
+                        (_of_form if probe.kind == "form" else _region)(probe, nodes)
+                    )
+            except InputError as error:
+                raise InputError(f"probe {probe.name!r}: {error}") from None
+        self._latest: tuple[Level, sparse.csr_array] | None = None
+
+    def at(self, level: Level) -> sparse.csr_array:
+        """Return a row for each probe. Totals and means are weighted with the level's depth."""
+        has_regions = any(isinstance(part, _Region) for part in self._parts)
+        if self._latest is None or (has_regions and self._latest[0] is not level):
+            rows = [
+                self._weigh(part, level.depth) if isinstance(part, _Region) else part
+                for part in self._parts
+            ]
+            none = sparse.csr_array((0, self._nodes.owned))
+            self._latest = level, sparse.vstack([none, *rows], format="csr")
+        return self._latest[1]
+
+    def _weigh(self, region: "_Region", depth: np.ndarray) -> sparse.csr_array:
+        nodes = self._nodes
+        cellwise = np.zeros(nodes.of_cells.shape)
+        cellwise[region.cells] = depth[region.cells, None] * region.integrals
+        volume = total(nodes.comm, cellwise.sum()) if region.is_mean else 1
+        return sparse.csr_array(nodes.add_up(cellwise)[None] / volume)
 
 
-def _at_point(probe: Probe, nodes: Nodes, locator: Locator) -> sparse.csr_array:
-    position = pad_points(probe.where, nodes.cells.dimension)
+class _Region(NamedTuple):
+    """The integrals of the basis functions over a region's part of the cells that it touches."""
+
+    cells: np.ndarray
+    integrals: np.ndarray
+    is_mean: bool
+
+
+def point_row(at: Any, nodes: Nodes, locator: Locator) -> sparse.csr_array:
+    """Return the weights that give the value at a point in the mesh. Collective."""
+    position = pad_points(at, nodes.cells.dimension)
     if len(position) != 1:
         raise InputError("give it one position")
     located = locator.locate(position)
@@ -42,7 +76,7 @@ def _at_point(probe: Probe, nodes: Nodes, locator: Locator) -> sparse.csr_array:
     return owned_columns(nodes, located.rows)
 
 
-def _of_region(probe: Probe, nodes: Nodes) -> np.ndarray:
+def _region(probe: Probe, nodes: Nodes) -> _Region:
     cells, region = nodes.cells, probe.where
     reference, points, weights = cells.quadrature(2 * nodes.element.degree + 4)
     with collectively(nodes.comm):
@@ -51,18 +85,18 @@ def _of_region(probe: Probe, nodes: Nodes) -> np.ndarray:
         elif region is not None:
             inside = np.broadcast_to(region(cells.as_columns(points)), weights.size)
             weights = weights * inside.reshape(weights.shape).astype(bool)
-    volume = total(nodes.comm, weights.sum())
-    if not volume:
+    if not total(nodes.comm, weights.sum()):
         raise InputError("its region holds no part of the mesh")
-    integrals = nodes.add_up(weights @ nodes.element.tabulate(0, reference)[0, :, :, 0])
-    return integrals / volume if probe.kind == "mean" else integrals
+    touched = np.flatnonzero(weights.any(axis=1))
+    integrals = weights[touched] @ nodes.element.tabulate(0, reference)[0, :, :, 0]
+    return _Region(touched, integrals, probe.kind == "mean")
 
 
-def _of_form(probe: Probe, nodes: Nodes) -> np.ndarray:
+def _of_form(probe: Probe, nodes: Nodes) -> sparse.csr_array:
     form = probe.where
     arguments = form.arguments() if isinstance(form, ufl.Form) else []
     if len(arguments) != 1 or arguments[0].ufl_function_space() != nodes.space:
         raise InputError("the form must be linear in ufl.TestFunction(V), with the model's V")
     vector = fem.assemble_vector(fem.form(form))
     vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: nodes.owned].copy()
+    return sparse.csr_array(vector.array[None, : nodes.owned])

@@ -110,13 +110,20 @@ class Network:
     def __len__(self) -> int:
         return len(self.sizes)
 
-    def read(self, state: np.ndarray) -> np.ndarray:
-        """Return ``H u`` on every rank. Collective."""
-        return total(self.layout.comm, self.owned @ self.layout.to_nodal(state))
+    def read(self, state: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """Return ``H u`` on every rank, with the sides of cuts in these shares. Collective."""
+        return total(self.layout.comm, self.owned @ self.layout.to_nodal(state, shares))
 
-    def read_transposed(self, weights: np.ndarray) -> np.ndarray:
+    def read_transposed(self, weights: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
         """Return ``Hᵀ w``, for the same ``w`` on every rank. Collective."""
-        return self.layout.split_up(self.owned.T @ weights)
+        return self.layout.split_up(self.owned.T @ weights, shares)
+
+    def sees_no_water(self, clearances: list[np.ndarray], phases: np.ndarray) -> np.ndarray:
+        """Return whether each row is dry, given nodal clearances at a step's ends. Collective."""
+        columns = np.column_stack([*clearances, np.ones(len(clearances[0]))])
+        before, after, sums = total(self.layout.comm, self.owned @ columns).T
+        # A kernel that takes a difference has no mean depth.
+        return (sums > 0.1 * self.sizes) & (before + phases * (after - before) <= 0)
 
     def view(self, subdomain: Subdomain, *, at_home: bool = False) -> View:
         """Return the rows that touch a patch, or only those whose sensors stand in it."""

@@ -98,6 +98,10 @@ class Layout:
         """Return a field's latest values at the nodes of each of this rank's cells."""
         return self._fetch(field, cellwise=True)
 
+    def from_cells(self, values: np.ndarray) -> np.ndarray:
+        """Return the rows of this rank's cells, given those of its cells in the user's mesh."""
+        return self._cells.fetch(values)
+
     def on_nodes(self, field: Field) -> np.ndarray:
         """Return a field's latest values at this rank's nodes."""
         return self._fetch(field, cellwise=False)
@@ -118,12 +122,19 @@ class Layout:
         """Sum each node's unknowns: the transpose of :meth:`to_state`."""
         return self._nodes.add_up(self._sum @ state)
 
-    def to_nodal(self, state: np.ndarray) -> np.ndarray:
-        """Return nodal values of the user's space, taking the mean of the sides on a cut."""
+    def to_nodal(self, state: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """Return nodal values of the user's space, taking the mean of the sides on a cut.
+
+        ``shares`` are the weights of the unknowns in those means, if they are not even.
+        """
+        if shares is not None:
+            return self.add_up((state.T * shares).T)
         return (self.add_up(state).T / self._copies).T
 
-    def split_up(self, nodal: np.ndarray) -> np.ndarray:
-        """Split nodal values evenly between the sides: the transpose of :meth:`to_nodal`."""
+    def split_up(self, nodal: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """Split nodal values between the sides: the transpose of :meth:`to_nodal`."""
+        if shares is not None:
+            return (self.to_state(nodal).T * shares).T
         return self.to_state((nodal.T / self._copies).T)
 
     def around(self, state: np.ndarray) -> np.ndarray:

@@ -29,11 +29,15 @@ _LARGEST_RICCATI = 10_000  # beyond this, one step takes minutes
 
 @dataclass(eq=False)
 class LocalFilter:
-    """One patch's Riccati matrix ``sigma``, in the basis ``basis`` with mass matrix ``mass``."""
+    """One patch's Riccati matrix ``sigma``, in the basis ``basis`` with mass matrix ``mass``.
+
+    ``areas`` is the diagonal of that matrix for a depth of 1.
+    """
 
     subdomain: Subdomain
     basis: Basis
     mass: sparse.csr_array
+    areas: np.ndarray
     weights: LocalWeights
     sigma: Dense
 
@@ -59,6 +63,11 @@ class LocalFilter:
         """Return a view's rows of ``H`` in the basis, dense if that is faster."""
         seen = view.matrix @ self.basis.functions
         return seen.toarray() if seen.shape[0] <= _MOST_DENSE_ROWS else seen
+
+    def set_water(self, mass: sparse.csr_array) -> None:
+        """Take the patch's mass matrix for another depth."""
+        self.mass = self.basis.project_mass(mass, self.areas)
+        self.weights.set_water(mass)
 
     def advance_to(self, sigma: Dense) -> None:
         """Replace ``sigma``, unless the filter has diverged."""
@@ -97,8 +106,10 @@ class Bank:
             for subdomain, basis in bases.items():
                 mass = self.patches.mass(subdomain)
                 weights = self.weights.local(subdomain, basis, mass)
+                areas = basis.project(mass).diagonal()
+                projected = basis.project_mass(mass, areas)
                 self._filters[subdomain] = LocalFilter(
-                    subdomain, basis, basis.project_mass(mass), weights, Dense(weights.prior())
+                    subdomain, basis, projected, areas, weights, Dense(weights.prior())
                 )
 
     def keep_only(self, subdomains: Sequence[Subdomain]) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.matrices.model import System
+from dolfinx_minimax.discretisation.matrices.stepping import Stepping, System
 from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
 from dolfinx_minimax.estimation.planners.bank import Bank, LocalFilter
 from dolfinx_minimax.estimation.riccati.dense import LU, Dense
@@ -158,11 +158,12 @@ class ContinuousPlanner:
             if local.subdomain.label in assimilated:
                 local.note_sensors()
 
-    def forecast(self, system: System) -> None:
+    def forecast(self, stepping: Stepping) -> None:
         """Do nothing: the Möbius step cannot begin without the readings."""
 
-    def plan(self, system: System, batch: Batch) -> ContinuousStep:
+    def plan(self, stepping: Stepping, batch: Batch) -> ContinuousStep:
         """Advance the Riccati matrices, and return the step that their gains define. Collective."""
+        (system,) = stepping.systems
         if len(batch) and self._pseudo_observations:
             self.bank.weights.memory["noise"] = float(np.sqrt(np.mean(batch.noise**2)))
         with collectively(self._layout.comm):

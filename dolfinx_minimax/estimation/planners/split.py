@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from dolfinx_minimax.discretisation.matrices.model import System
+from dolfinx_minimax.discretisation.matrices.stepping import Stepping
 from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
 from dolfinx_minimax.estimation.planners.bank import Bank, LocalFilter
@@ -87,15 +87,15 @@ class SplitPlanner:
             if len(view(sensors.assimilated, local.subdomain).rows):
                 local.note_sensors()
 
-    def forecast(self, system: System) -> None:
+    def forecast(self, stepping: Stepping) -> None:
         """Advance the Riccati matrices as far as that needs no readings."""
         self._steppers = {f: self._steppers.get(f) or _Stepper(f, self.bank) for f in self.bank}
         rims = self._rims.variances(self.bank) if self._rims else {}
         with collectively(self.coupler.layout.comm):
             for local, stepper in self._steppers.items():
-                stepper.forecast(system, rims.get(local))
+                stepper.forecast(stepping, rims.get(local))
 
-    def plan(self, system: System, batch: Batch) -> SplitStep:
+    def plan(self, stepping: Stepping, batch: Batch) -> SplitStep:
         """Finish the Riccati step, and return the step that its gains define."""
         with collectively(self.coupler.layout.comm):
             corrections = [stepper.update(batch) for stepper in self._steppers.values()]
@@ -111,24 +111,27 @@ class _Stepper:
 
     def __init__(self, local: LocalFilter, bank: Bank):
         self._local, self._bank = local, bank
-        self._system: System | None = None
+        self._stepping: Stepping | None = None
         self._held: tuple[Dense, np.ndarray, Dense] | None = None
         self._updated: tuple[View, np.ndarray, np.ndarray, Dense, Correction] | None = None
 
-    def forecast(self, system: System, rim: np.ndarray | None) -> None:
+    def forecast(self, stepping: Stepping, rim: np.ndarray | None) -> None:
         local, patches = self._local, self._bank.patches
-        if system is not self._system:
+        if stepping is not self._stepping:
             operator = local.basis.project(patches.operator(local.subdomain))
+            if (weighted := patches.weighted_mass(local.subdomain)) is not None:
+                local.set_water(weighted)
             # Gains need no second order, so a step tilted towards implicit Euler damps enough.
-            mass = local.mass - 0.1 * system.h * operator if system.is_stiff else local.mass
-            self._propagator = make_propagator(mass, operator, system.h)
-            self._system, self._held = system, None
+            tilt = stepping.tilt * stepping.h
+            mass = local.mass - tilt * operator if tilt else local.mass
+            self._propagator = make_propagator(mass, operator, stepping.h)
+            self._stepping, self._held = stepping, None
         self._before = local.sigma
         self._disturbance = b = local.weights.disturbance(patches.inflows(local.subdomain), rim)
         if self._held and self._held[0] is local.sigma and self._held[1] is b:
             local.sigma = self._held[2]
         else:
-            local.advance_to(split_forecast(local.sigma, self._propagator, b, system.h))
+            local.advance_to(split_forecast(local.sigma, self._propagator, b, stepping.h))
             self._updated = None
 
     def update(self, batch: Batch) -> Correction | None:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_minimax.discretisation.matrices.model import System
+from dolfinx_minimax.discretisation.matrices.stepping import System
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.estimation.schwarz.factors import Factors, make_factors

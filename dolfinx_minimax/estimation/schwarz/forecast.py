@@ -2,12 +2,22 @@
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.matrices.model import GAMMA, System
+from dolfinx_minimax.discretisation.matrices.stepping import GAMMA, Stepping, System
+from dolfinx_minimax.discretisation.matrices.storage import Storage
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
+
+
+class Prediction(NamedTuple):
+    """The next ``state``, the ``readings``, and the state's ``mean`` over the step."""
+
+    state: np.ndarray
+    readings: np.ndarray
+    mean: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,54 +28,77 @@ class Forecast:
     """
 
     coupler: SchwarzCoupler
-    system: System
+    stepping: Stepping
+    storages: tuple[Storage, Storage]
     batch: Batch
 
-    def apply(self, state: np.ndarray, loads: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the next state and the readings, given the load of each stage."""
-        phases, stage = self.batch.phases, self._solve(state, loads[0], guess=state)
-        if self.system.is_stiff:
-            slope = (stage - state) / GAMMA
-            after = self._solve(state + (1 - GAMMA) * slope, loads[1], guess=state + slope)
-        else:
-            after = 2 * stage - state
-        if not len(phases):
-            return after, np.empty(0)
-        readings = phases * self.batch.network.read(after)
+    def apply(self, state: np.ndarray, loads: np.ndarray) -> Prediction:
+        """Step a state, given the load of each stage of each substep."""
+        network, phases, systems = self.batch.network, self.batch.phases, self.stepping.systems
+        after, mean, readings = state, np.zeros_like(state), np.zeros(len(phases))
+        for system, stages in zip(systems, loads, strict=True):
+            after, middle = self._substep(system, after, stages)
+            mean += middle / len(systems)
+        if len(phases):
+            readings = phases * network.read(after, self.storages[1].shares)
         if (phases < 1).any():
-            readings += (1 - phases) * self.batch.network.read(state)
-        return after, readings
+            readings += (1 - phases) * network.read(state, self.storages[0].shares)
+        return Prediction(after, readings, mean)
 
     def transposed(self, after: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn columns of weights on the results into those on the state and on a steady load."""
-        system, network, phases = self.system, self.batch.network, self.batch.phases[:, None]
+        network, phases = self.batch.network, self.batch.phases[:, None]
+        state, load = after, np.zeros_like(after)
         if len(phases):
-            after = after + network.read_transposed(phases * readings)
-        if system.is_stiff:
-            second = self._solve_transposed(after)
-            carried = system.mass @ second
-            first = self._solve_transposed((1 / GAMMA - 1) * carried)
-            state, load = system.mass @ first + (2 - 1 / GAMMA) * carried, first + second
-        else:
-            load = self._solve_transposed(2 * after)
-            state = system.mass @ load - after
+            state = after + network.read_transposed(phases * readings, self.storages[1].shares)
+        for system in reversed(self.stepping.systems):
+            state, share = self._substep_transposed(system, state)
+            load += share
         if (phases < 1).any():
-            state += network.read_transposed((1 - phases) * readings)
-        return state, system.weight * load
+            state += network.read_transposed((1 - phases) * readings, self.storages[0].shares)
+        return state, load
 
-    def _solve(self, start: np.ndarray, load: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        coupler, system = self.coupler, self.system
+    def _substep(
+        self, system: System, state: np.ndarray, loads: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the next state, and the mean of the stages."""
+        stage = self._solve(system, system.mass @ state + system.weight * loads[0], guess=state)
+        if not system.is_stiff:
+            return 2 * stage - state, stage
+        slope = (stage - state) / GAMMA
+        right = system.mass @ (state + (1 - GAMMA) * slope) + system.weight * loads[1]
+        if system.swell is not None:
+            right += (1 - GAMMA) * (system.swell @ (stage - state))
+        after = self._solve(system, right, guess=state + slope)
+        return after, (1 - GAMMA) * stage + GAMMA * after
+
+    def _substep_transposed(
+        self, system: System, after: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not system.is_stiff:
+            load = self._solve_transposed(system, 2 * after)
+            return system.mass @ load - after, system.weight * load
+        second = self._solve_transposed(system, after)
+        carried = system.mass @ second
+        on_change = (1 / GAMMA - 1) * carried
+        if system.swell is not None:
+            on_change += (1 - GAMMA) * (system.swell @ second)
+        first = self._solve_transposed(system, on_change)
+        return system.mass @ first + carried - on_change, system.weight * (first + second)
+
+    def _solve(self, system: System, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        coupler = self.coupler
         return coupler.solve(
             functools.partial(coupler.solve_blocks, system),
             lambda x: system.coupling @ coupler.layout.with_ghosts(x),
-            system.mass @ start + system.weight * load,
+            right,
             guess,
         )
 
-    def _solve_transposed(self, right: np.ndarray) -> np.ndarray:
-        coupler, across = self.coupler, self.system.coupling.T
+    def _solve_transposed(self, system: System, right: np.ndarray) -> np.ndarray:
+        coupler, across = self.coupler, system.coupling.T
         return coupler.solve(
-            functools.partial(coupler.solve_blocks, self.system, transposed=True),
+            functools.partial(coupler.solve_blocks, system, transposed=True),
             lambda x: coupler.layout.fold_ghosts(across @ x),
             right,
         )

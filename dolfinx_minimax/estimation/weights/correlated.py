@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.discretisation.matrices.basis import Basis, choose_basis
+from dolfinx_minimax.discretisation.matrices.coefficients import typical_rates
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.observation.network import Network, View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
@@ -48,10 +49,7 @@ class CorrelatedWeights:
         self.h = h = interval.length
         self.model = self.layout.on_nodes(limits.model)
         self.inflow = self.layout.on_nodes(limits.inflow)
-        speed, diffusivity, decay = (
-            math.sqrt(field.mean_square())
-            for field in (transport.velocity, transport.diffusivity, transport.decay)
-        )
+        speed, diffusivity, decay = typical_rates(transport, self._model.water)
         renewal = speed / limits.length + diffusivity / limits.length**2 + decay
         memory["renewal"] = max(memory["renewal"], renewal)
         forgetting = 1 / limits.time if limits.time else memory["renewal"]
@@ -91,8 +89,7 @@ class _LocalCorrelated:
         self._correlation = basis.correlation(shared.limits.length)
         volumes = np.abs(basis.functions.T @ mass.sum(axis=1))
         self._shares = volumes / volumes.sum()
-        volumes = np.abs(self._correlation) @ volumes
-        self._nearby_volumes = np.maximum(volumes, 1e-6 * volumes.max())[:, None]
+        self.set_water(mass)
         self._model = remembered(lambda limits: basis.amplitudes(limits[self._nodes]))
         self._rim, self._from_rim = subdomain.rim, basis.functions[subdomain.rim].T.tocsr()
         self._entering = np.empty(0)
@@ -107,6 +104,10 @@ class _LocalCorrelated:
             return shared.memory["outside"] * self._correlation
         amplitudes = self._basis.amplitudes(shared.initial[self._nodes])
         return np.outer(amplitudes, amplitudes) * self._correlation
+
+    def set_water(self, mass: sparse.csr_array) -> None:
+        volumes = np.abs(self._correlation) @ np.abs(self._basis.restrict(mass.sum(axis=1)))
+        self._nearby_volumes = np.maximum(volumes, 1e-6 * volumes.max())[:, None]
 
     def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
         shared = self._shared

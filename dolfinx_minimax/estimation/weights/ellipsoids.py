@@ -64,6 +64,9 @@ class LocalEllipsoid:
     def prior(self) -> np.ndarray:
         return self._ellipsoid(self._shared.initial)
 
+    def set_water(self, mass: sparse.csr_array) -> None:
+        raise NotImplementedError("the paper's weights have no depth")
+
     def restart(self) -> float:
         """Return the factor by which ``Σ`` grows before this step."""
         return self._shared.growth

@@ -22,6 +22,9 @@ class LocalWeights(Protocol):
     def prior(self) -> np.ndarray:
         """Return ``Σ`` for a patch that has had no readings."""
 
+    def set_water(self, mass: sparse.csr_array) -> None:
+        """Take the patch's mass matrix for another depth."""
+
     def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
         """Return ``B``, as the same object while it is the same.
 

@@ -11,20 +11,24 @@ from mpi4py import MPI
 from dolfinx import fem
 
 from dolfinx_minimax.errors import check_count, check_number
-from dolfinx_minimax.estimation.filter import MinimaxFilter
+from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
 from dolfinx_minimax.files.case.domain import add_facet_groups, read_domain, read_subdomains
 from dolfinx_minimax.files.case.period import Period
 from dolfinx_minimax.files.case.sections import Section
-from dolfinx_minimax.files.case.stations import read_probes, read_sensors
+from dolfinx_minimax.files.case.stations import read_probes, read_release, read_sensors
 from dolfinx_minimax.files.case.values import Values, read_parameters
 from dolfinx_minimax.parallel import on_root
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
 
 _MODEL_TABLES = "transport", "boundaries", "uncertainty", "filter"
-_OTHER_TABLES = "mesh", "time", "sensors", "probes", "parameters", "output", "certificate"
-_COEFFICIENTS = "diffusivity", "decay", "source", "initial", "inflow"
+_OTHER_TABLES = (
+    *("mesh", "time", "releases", "sensors", "probes"),
+    *("parameters", "output", "certificate"),
+)
+_WATER = "velocity", "diffusivity", "depth", "dry_depth", "balance"
+_COEFFICIENTS = "decay", "source", "initial", "inflow"
 _LIMITS = "initial", "model", "inflow"
 _METHODS: dict[str, type[Method]] = {
     "default": DefaultMethod,
@@ -47,7 +51,7 @@ class Case:
     def __init__(self, path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD):
         self._root = root = on_root(comm, lambda: Section.load(Path(path)))
         root.allow((*_MODEL_TABLES, *_OTHER_TABLES))
-        root.table("transport", required=True).allow(("velocity", *_COEFFICIENTS))
+        root.table("transport", required=True).allow((*_WATER, *_COEFFICIENTS))
         root.table("uncertainty", required="sensors" in root).allow((*_LIMITS, "length", "time"))
         self.period = Period.read(root.table("time", required=True))
         self._defaults, self.parameters = read_parameters(root.table("parameters"))
@@ -73,10 +77,18 @@ class Case:
         """Return the case's filter at its start, with other values for some parameters if given."""
         given, root, values = self._defaults | dict(parameters or {}), self._root, self._values
         model, limits, options = map(root.table, ("transport", "uncertainty", "filter"))
+        releases = [
+            read_release(each, self._domain, values, given) for each in root.tables("releases")
+        ]
         with root.blame():
             transport = Transport(
                 self.V,
                 velocity=values.velocity(model, given),
+                diffusivity=values.diffusivity(model, given),
+                depth=values.depth(model, given),
+                dry_depth=values.number(model, "dry_depth", given),
+                balance=model.get("balance", bool, None),
+                releases=releases,
                 facet_tags=self._domain.facet_tags,
                 boundaries=self._boundaries(given),
                 **{key: values.scalar(model, key, given) for key in _COEFFICIENTS},
@@ -86,7 +98,7 @@ class Case:
                 time=values.number(limits, "time", given),
                 **{key: values.scalar(limits, key, given) for key in _LIMITS},
             )
-            return MinimaxFilter(
+            estimator = MinimaxFilter(
                 transport,
                 uncertainty,
                 self._decomposition,
@@ -96,6 +108,9 @@ class Case:
                 spread=options.get("spread", bool, True) if spread is None else spread,
                 gate=self._gate(options),
             )
+        for release in engine_of(estimator).loads.releases:
+            release.check_until(self.period.end)
+        return estimator
 
     def _boundaries(self, parameters: Mapping[str, float]) -> dict[int, Boundary]:
         section, groups = self._root.table("boundaries"), self._domain.facet_groups
@@ -144,7 +159,8 @@ class Case:
 
     @staticmethod
     def _read_output(section: Section) -> dict[str, Any]:
-        section.allow(("every", "checkpoint_every", "checkpoint_seconds"))
+        section.allow(("every", "checkpoint_every", "checkpoint_seconds", "nonnegative"))
+        section.get("nonnegative", bool, False)
         with section.blame():
             for key, steps in section.pick("every", "checkpoint_every").items():
                 check_count(key, steps)

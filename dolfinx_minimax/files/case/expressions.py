@@ -2,7 +2,6 @@
 
 import ast
 import difflib
-import functools
 import itertools
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -12,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.files.case import spans
 
 LONGEST = 10_000  # characters
 DEEPEST = 50  # levels of nesting
@@ -37,6 +37,7 @@ _OF_THREE: dict[str, Callable] = {"where": np.where, "clip": np.clip}
 _OF_MANY: dict[str, Callable] = {"min": np.minimum, "max": np.maximum, "hypot": np.hypot}
 _OF_MANY |= {"minimum": np.minimum, "maximum": np.maximum}
 FUNCTIONS = _OF_ONE | _OF_TWO | _OF_THREE | _OF_MANY
+_STEPPED = "sign", "floor", "ceil", "round"
 
 _OPERATORS: dict[type, Callable] = {
     ast.Add: np.add,
@@ -63,6 +64,8 @@ _OPERATORS: dict[type, Callable] = {
 class Expression:
     """An expression in these variables and ``pi``. True counts as 1 and false as 0.
 
+    If the value of any variable is a :class:`Span`, so is the result.
+
     Attributes:
         uses: The variables that occur in it.
     """
@@ -72,6 +75,7 @@ class Expression:
             raise InputError(f"the expression has {len(text)} characters; the limit is {LONGEST}")
         self._variables = variables
         self.uses: set[str] = set()
+        self._steps: list[Evaluator] = []  # the parts that jump with the time alone
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(" ".join(text.split()), mode="eval")
@@ -92,6 +96,21 @@ class Expression:
         """Evaluate. What is undefined becomes NaN, which ``where`` may still discard."""
         with np.errstate(all="ignore"):
             return self._evaluate(values)
+
+    def switches(self, values: Mapping[str, Any], start: float, end: float) -> np.ndarray:
+        """Return the times ``t`` at which a comparison or a rounding of the time alone jumps."""
+        with np.errstate(all="ignore"):
+            found = [
+                spans.switches(lambda t, part=part: part({**values, "t": t}), start, end)  # type: ignore[misc]
+                for part in self._steps
+            ]
+        return np.concatenate([[], *found])
+
+    def _note_step(self, part: Evaluator, *nodes: ast.expr) -> Evaluator:
+        names = {n.id for node in nodes for n in ast.walk(node) if isinstance(n, ast.Name)}
+        if "t" in names and not names & {"x", "y", "z", "lon", "lat"}:
+            self._steps.append(part)
+        return part
 
     def _compile(self, node: ast.expr, depth: int) -> Evaluator:
         if depth > DEEPEST:
@@ -122,11 +141,15 @@ class Expression:
                 sides = left, *others
                 if any(isinstance(getattr(s, "op", None), ast.BitAnd | ast.BitOr) for s in sides):
                     raise InputError("& and | bind tighter than <; write 'and' and 'or' instead")
-                pairs = zip(ops, itertools.pairwise(parts(*sides)), strict=True)
-                tests = [_call(_operator(op), list(pair)) for op, pair in pairs]
+                pairs = zip(ops, *map(itertools.pairwise, (parts(*sides), sides)), strict=True)
+                tests = [self._note_step(_call(_operator(op), list(p)), *s) for op, p, s in pairs]
                 return _fold([np.logical_and] * (len(tests) - 1), tests)
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                return _call(_function(name, len(arguments)), parts(*arguments))
+                function, terms_of_call = _function(name, len(arguments)), parts(*arguments)
+                if name in _OF_MANY:
+                    return _fold([function] * (len(arguments) - 1), terms_of_call)
+                call = _call(function, terms_of_call)
+                return self._note_step(call, node) if name in _STEPPED else call
         raise InputError(
             "only numbers, names, arithmetic, comparisons and functions such as sin(x) or "
             "where(condition, a, b) are allowed"
@@ -155,22 +178,20 @@ def _function(name: str, count: int) -> Callable:
         close = difflib.get_close_matches(name, FUNCTIONS, 3) or sorted(FUNCTIONS)
         raise InputError(f"the function {name!r} is unknown; there are {', '.join(close)}")
     needed = 1 if name in _OF_ONE else 3 if name in _OF_THREE else 2
-    if name in _OF_MANY and count > needed:
-        return lambda *arguments: functools.reduce(FUNCTIONS[name], arguments)
-    if count != needed:
+    if count != needed and not (name in _OF_MANY and count > needed):
         raise InputError(f"{name} takes {needed} argument(s), not {count}")
     return FUNCTIONS[name]
 
 
 def _call(function: Callable, arguments: list[Evaluator]) -> Evaluator:
-    return lambda values: np.asarray(function(*(a(values) for a in arguments)), dtype=float)
+    return lambda values: spans.apply(function, *(a(values) for a in arguments))
 
 
 def _fold(operators: list[Callable], terms: list[Evaluator]) -> Evaluator:
     def evaluate(values: Mapping[str, Any]) -> Any:
         result = terms[0](values)
         for operator, term in zip(operators, terms[1:], strict=True):
-            result = np.asarray(operator(result, term(values)), dtype=float)
+            result = spans.apply(operator, result, term(values))
         return result
 
     return evaluate

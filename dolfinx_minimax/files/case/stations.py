@@ -1,4 +1,4 @@
-"""The ``[[sensors]]`` and ``[[probes]]`` tables of a case."""
+"""The ``[[sensors]]``, ``[[probes]]`` and ``[[releases]]`` tables of a case."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +8,13 @@ import numpy as np
 from dolfinx_minimax.errors import check_number
 from dolfinx_minimax.files.case.period import Period
 from dolfinx_minimax.files.case.sections import Section, as_list
-from dolfinx_minimax.files.case.values import TABLE_KEYS, Values
+from dolfinx_minimax.files.case.values import TABLE_KEYS, Values, constant
 from dolfinx_minimax.files.meshes import MeshFile
 from dolfinx_minimax.files.tables import read_readings
 from dolfinx_minimax.parallel import on_root
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import Readings
+from dolfinx_minimax.problem.releases import Release
 
 
 def read_sensors(
@@ -62,11 +63,27 @@ def read_probes(
         (kind,), limit = kinds, section.get("limit", default=None)
         with section.blame():
             if kind == "at":
-                probes[name] = Probe.point(name, _position(section, domain), limit=limit)
+                probes[name] = Probe.point(name, _position(section, domain, None), limit=limit)
             else:
                 region = _region(section, kind, domain, values, parameters)
                 probes[name] = getattr(Probe, kind)(name, region, limit=limit)
     return list(probes.values())
+
+
+def read_release(
+    section: Section, domain: MeshFile, values: Values, parameters: Mapping[str, float]
+) -> Release:
+    """Read one ``[[releases]]`` table."""
+    section.allow(("at", "lonlat", "mass", "time", "rate", "start", "end"))
+    options: dict[str, Any] = {
+        key: values.time(section, key, parameters) for key in ("time", "start", "end")
+    }
+    if "rate" in section:
+        options["rate"] = values.scalar(section, "rate", parameters)
+    with section.blame("mass"):
+        options["mass"] = constant(section.get("mass", default=None), parameters)
+    with section.blame():
+        return Release(_position(section, domain, parameters), label=section.label(), **options)
 
 
 def _in_degrees(section: Section, domain: MeshFile) -> bool:
@@ -77,8 +94,11 @@ def _in_degrees(section: Section, domain: MeshFile) -> bool:
     return lonlat
 
 
-def _position(section: Section, domain: MeshFile) -> list[float]:
-    position = [check_number("each coordinate of at", x) for x in as_list(section.get("at"))]
+def _position(section: Section, domain: MeshFile, parameters: Mapping[str, float] | None) -> Any:
+    """Return the point ``at``, whose coordinates may use the parameters if those are given."""
+    given = as_list(section.get("at"))
+    given = given if parameters is None else [constant(x, parameters) for x in given]
+    position = [check_number("each coordinate of at", x) for x in given]
     if _in_degrees(section, domain) and (projection := domain.projection):
         if len(position) != 2:
             raise section.error("at", "must be [longitude, latitude] on this mesh")

@@ -1,6 +1,7 @@
-"""A current as a function of place and time."""
+"""A current or a depth as a function of place and time."""
 
 import dataclasses
+from collections.abc import Callable
 from datetime import datetime
 
 import numpy as np
@@ -15,6 +16,7 @@ from dolfinx_minimax.files.geography import Projection
 
 # A point on a good value takes this much from a gap beside it just by rounded coordinates.
 _NEGLIGIBLE_WEIGHT = 1e-3
+_SLICES_HELD = 3  # a step may begin before a record and end after it
 
 
 @dataclasses.dataclass
@@ -30,12 +32,16 @@ class _Sampling:
 
 
 class Flow:
-    """The current in some files, as ``flow(x, t)``. Made by :func:`read_flow`.
+    """The current or the depth in some files, as ``flow(x, t)``.
+
+    Made by :func:`read_flow` or :func:`read_depth`.
 
     Attributes:
         origin: The date of ``t = 0``; None if neither the files nor the caller gave a date.
         start: The first time in the files, in seconds since the origin; −∞ for a steady flow.
         end: The last; +∞ for a steady flow.
+        times: Those of the records, between which it is linear.
+        for_water_column: Returns the flow to use with a depth: the mean, if no layer was chosen.
     """
 
     def __init__(
@@ -49,6 +55,8 @@ class Flow:
         self.origin: datetime | None = timeline.origin
         self.start: float = timeline.start
         self.end: float = timeline.end
+        self.times: np.ndarray = timeline.times
+        self.for_water_column: Callable[[], Flow] = lambda: self
         self._slices, self._timeline, self._grid = slices, timeline, grid
         self._projection, self._gaps = projection, gaps
         self._interpolant = grid.interpolant(projection)
@@ -61,6 +69,8 @@ class Flow:
     def __call__(self, x: np.ndarray, t: float) -> np.ndarray:
         """Return the current in m/s along the mesh's axes, with shape ``(2, n)``.
 
+        A depth is in metres, with shape ``(n,)``, and is 0 or less on land.
+
         Not collective: a gap raises only on the ranks whose points meet it.
 
         Args:
@@ -72,8 +82,12 @@ class Flow:
         if self._sampling is None or not np.array_equal(points, self._sampling.points):
             self._sampling = self._sample(points.copy())
         sampling, held = self._sampling, self._sampling.slices
-        sampling.slices = {n: held[n] if n in held else self._slice(sampling, n) for n in shares}
-        return np.sum([share * sampling.slices[n] for n, share in shares.items()], axis=0)
+        for number in shares:
+            held[number] = held.pop(number) if number in held else self._slice(sampling, number)
+        while len(held) > _SLICES_HELD:
+            del held[next(iter(held))]
+        values = np.sum([share * held[n] for n, share in shares.items()], axis=0)
+        return values[0] if len(values) == 1 else values
 
     def _sample(self, points: np.ndarray) -> _Sampling:
         if points.ndim != 2 or len(points) != 2 or not np.isfinite(points).all():
@@ -106,7 +120,7 @@ class Flow:
             current = (sampling.weights @ values.T).T
             current[:, outside] = nearest[:, gaps.sum() :]
 
-        if sampling.axes is None:
+        if sampling.axes is None or len(current) == 1:
             return current
         return sampling.axes[:, 0] * current[0] + sampling.axes[:, 1] * current[1]
 

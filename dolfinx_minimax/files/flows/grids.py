@@ -10,7 +10,7 @@ from dolfinx_minimax.files import netcdf
 from dolfinx_minimax.files.flows.polygonal import PolygonalInterpolant
 from dolfinx_minimax.files.flows.rectilinear import RectilinearInterpolant
 from dolfinx_minimax.files.flows.stencil import Interpolant
-from dolfinx_minimax.files.flows.variables import Components
+from dolfinx_minimax.files.flows.variables import SUMMED, Components
 from dolfinx_minimax.files.geography import LONLAT, Projection, axes_of, transform
 from dolfinx_minimax.files.meshes import unstructured
 from dolfinx_minimax.files.meshes.unstructured import FaceMesh
@@ -166,7 +166,7 @@ def _curvilinear(
     if sheet[1].dimensions != dimensions or min(nodes.x.shape) < 2:
         raise InputError(f"'{sheet[0].name}' and '{sheet[1].name}' do not span a grid. Check them")
     is_upright = not (np.ptp(nodes.x, axis=0).any() or np.ptp(nodes.y, axis=1).any())
-    if current.direction == "east" or is_upright:
+    if current.direction in ("east", SUMMED) or is_upright:
         return Grid(dimensions, nodes)
     if current.direction != "grid":
         raise InputError(

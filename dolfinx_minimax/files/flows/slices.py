@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_minimax.files.flows.source import Source
 from dolfinx_minimax.files.flows.timeline import Slice
+from dolfinx_minimax.files.flows.variables import SUMMED
 
 _SAMPLES = 8  # times that are compared to recognise land
 
@@ -24,9 +25,10 @@ class Slices:
 
     def read(self, number: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the current of a slice, 0 on land and NaN in gaps, and which values are land."""
-        if not columns.size:
-            return np.empty((2, 0)), np.empty(0, dtype=bool)
         source = self.source(number)
+        if not columns.size:
+            count = 1 if source.current.direction == SUMMED else 2
+            return np.empty((count, 0)), np.empty(0, dtype=bool)
         values, land = source.read(self._slices[number].record, columns)
         missing = np.isnan(values[0])
         if source.missing == "either" and missing.any():

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_minimax.files import netcdf
 from dolfinx_minimax.files.flows.layers import Layers
 from dolfinx_minimax.files.flows.times import TimeAxis
-from dolfinx_minimax.files.flows.variables import Components
+from dolfinx_minimax.files.flows.variables import SUMMED, Components
 from dolfinx_minimax.files.netcdf import text
 
 # Masks by standard name or name, with the value that marks land or a dry cell.
@@ -47,17 +47,17 @@ class Source:
         return math.prod(self.horizontal.values())
 
     def read(self, record: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the current at some values, in m/s with NaN where missing, and which are land."""
+        """Return a row for each component, in SI with NaN where missing, and which are land."""
         places = np.unravel_index(columns, tuple(self.horizontal.values()))
         window: dict[str | None, Any] = {self.time.dimension: record} if self.time else {}
         for name, place in zip(self.horizontal, places, strict=True):
             window[name] = slice(place.min(), place.max() + 1)
         within = tuple(place - place.min() for place in places)
 
-        def pick(variable: Any, layer: int, component: int = 0) -> np.ndarray:
+        def pick(variable: Any, layer: int, component: int | None = None) -> np.ndarray:
             chosen = window | {self.layers.dimension: layer}
             index = [chosen.get(name, 0) for name in variable.dimensions]
-            if self.current.names == (variable.name,):
+            if component is not None and len(self.current.names) == 1:
                 index[-1] = component
             stored = [name for name in variable.dimensions if name in self.horizontal]
             block = netcdf.unpack(variable, tuple(index))
@@ -67,6 +67,9 @@ class Source:
 
             def read_layer(layer: int) -> np.ndarray:
                 names, scales = self.current.names, self.current.scales
+                if self.current.direction == SUMMED:
+                    terms = zip(names, scales, strict=True)
+                    return np.sum([[s * pick(dataset[name], layer)] for name, s in terms], axis=0)
                 u = scales[0] * pick(dataset[names[0]], layer, 0)
                 v = scales[-1] * pick(dataset[names[-1]], layer, 1)
                 return np.where(np.isnan(u + v), np.nan, [u, v])

@@ -44,6 +44,7 @@ _MEAN_NAMES: list[tuple[str, ...]] = [
     ("dahv",),
     ("ubar", "vbar"),
 ]
+SUMMED = "summed"
 _DESTAGGER = (
     "Staggered grids are not supported. Average both components to the cell centres, turn them "
     "east and north, and save them in one file"
@@ -52,13 +53,14 @@ _DESTAGGER = (
 
 @dataclasses.dataclass(frozen=True)
 class Components:
-    """The variables of a current.
+    """The variables of a current, or those whose sum is a depth.
 
     Attributes:
         names: Two variables, or one whose last dimension holds both components.
-        scales: Metres a second in one unit of each.
+        scales: Metres a second, or metres, in one unit of each.
         dimensions: Their dimensions, without that of the components.
-        direction: "east" for east and north, "grid" for the file's x and y, "" if unstated.
+        direction: "east" for east and north, "grid" for the file's x and y, "" if unstated;
+            ``SUMMED`` for a depth.
     """
 
     names: tuple[str, ...]
@@ -92,6 +94,16 @@ def find_components(
     )
 
 
+def by_plain_name(dataset: Any) -> dict[str, Any]:
+    """Return the variables by their names in lower case."""
+    # Delft3D-FM puts the name of the mesh before each of its own, and may add a 1D network.
+    return {
+        name.lower().removeprefix(text(variable, "mesh").lower() + "_"): variable
+        for name, variable in dataset.variables.items()
+        if all(text(mesh, "topology_dimension") != "1" for mesh in named_in(variable, "mesh"))
+    }
+
+
 def _first_usable(dataset: Any, prefer_mean: bool) -> list[Any]:
     layered = list(_candidates(dataset, _STANDARD_NAMES, _NAMES, _MEAN_NAMES))
     means = list(_candidates(dataset, _MEAN_STANDARD_NAMES, _MEAN_NAMES, _NAMES))
@@ -113,12 +125,7 @@ def _candidates(
     names: list[tuple[str, ...]],
     other_names: list[tuple[str, ...]],
 ) -> Iterator[list[Any]]:
-    # Delft3D-FM puts the name of the mesh before each of its own, and may add a 1D network.
-    by_name = {
-        name.lower().removeprefix(text(variable, "mesh").lower() + "_"): variable
-        for name, variable in dataset.variables.items()
-        if all(text(mesh, "topology_dimension") != "1" for mesh in named_in(variable, "mesh"))
-    }
+    by_name = by_plain_name(dataset)
     present = ([by_name[name] for name in pair] for pair in names if set(pair) <= by_name.keys())
     known = [pair for pair in present if not re.search("wind|sea_ice", _description(pair[0]))]
     for name in (name for pair in other_names for name in pair):

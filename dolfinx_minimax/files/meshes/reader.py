@@ -18,6 +18,7 @@ from dolfinx_minimax.files.meshes.arrays import Groups, MeshArrays, tidy
 from dolfinx_minimax.files.meshes.msh import read_msh
 from dolfinx_minimax.files.meshes.ugrid import read_ugrid
 from dolfinx_minimax.files.meshes.xdmf import read_xdmf
+from dolfinx_minimax.files.netcdf import is_netcdf
 from dolfinx_minimax.parallel import collectively
 
 
@@ -108,7 +109,7 @@ def _read_any_format(path: Path, facet_file: Path | None) -> MeshArrays:
         return read_xdmf(path, facet_file)
     if facet_file is not None:
         raise InputError("facet_file goes with XDMF meshes only. Leave it out")
-    if head.startswith((b"CDF", b"\x89HDF")):
+    if is_netcdf(path):
         return read_ugrid(path)
     if b"$MeshFormat" in head:
         return read_msh(path)

@@ -1,6 +1,7 @@
 """A filter's state on disk: a ZIP archive of plain arrays and JSON, for any number of ranks."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import warnings
@@ -14,13 +15,16 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.estimation.engine import Engine, Snapshot
+from dolfinx_minimax.estimation.budget import Budget
+from dolfinx_minimax.estimation.checks.balancing import Balancing
+from dolfinx_minimax.estimation.checks.numerics import Numerics
+from dolfinx_minimax.estimation.engine import Accounts, Engine, Snapshot
 from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, restore
 from dolfinx_minimax.files.results.folder import replacing
 from dolfinx_minimax.files.results.identity import Identity, check
 from dolfinx_minimax.parallel import collectively, total
 
-FORMAT = 1
+FORMAT = 2
 _SCALARS = "t", "step", "readings_used", "memory", "suspects"
 
 # By file name: an array for ``.npy``, and what JSON can hold for ``.json``.
@@ -40,6 +44,7 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
     snapshot, comm = engine.snapshot(), engine.layout.comm
     header = {"format": FORMAT, **identity, "extras": list(extras)}
     header |= {name: getattr(snapshot, name) for name in _SCALARS}
+    header["accounts"] = dataclasses.asdict(engine.accounts)
     shares = _one_by_one(comm, _entries_of(snapshot, engine))
     with collectively(comm):
         try:
@@ -61,7 +66,7 @@ def load(path: Path, estimator: MinimaxFilter, identity: Identity) -> Entries:
         header = _read(archive, "header.json")
         if header["format"] > FORMAT:
             raise InputError(f"it has format {header['format']}; upgrade dolfinx_minimax")
-        check(header, identity)
+        check(header, identity, header["t"])
         snapshot = _read_snapshot(archive, header, engine)
         for label in snapshot.filters.keys() & fresh.filters.keys():
             if snapshot.filters[label][0].shape != fresh.filters[label][0].shape:
@@ -99,7 +104,12 @@ def _read_snapshot(archive: zipfile.ZipFile, header: dict[str, Any], engine: Eng
         estimate[subdomain.dofs] = _read(archive, f"{label}/estimate.npy")
         if (memory := _read(archive, f"{label}/memory.json")) is not None:
             filters[label] = _read(archive, f"{label}/sigma.npy"), memory
-    return Snapshot(estimate=estimate, filters=filters, **{name: header[name] for name in _SCALARS})
+    accounts = None  # format 1 has none
+    if (sums := header.get("accounts")) is not None:
+        budget, balancing = Budget(**sums["budget"]), Balancing(**sums["balancing"])
+        accounts = Accounts(budget, balancing, Numerics(**sums["numerics"]))
+    scalars = {name: header[name] for name in _SCALARS}
+    return Snapshot(estimate=estimate, filters=filters, accounts=accounts, **scalars)
 
 
 def _one_by_one(comm: MPI.Comm, mine: Entries) -> Iterator[Entries]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.engine import Engine
 from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
@@ -15,7 +16,7 @@ from dolfinx_minimax.parallel import total
 
 Identity = dict[str, Any]
 
-_COEFFICIENTS = "velocity", "diffusivity", "decay", "source", "initial"
+_COEFFICIENTS = "decay", "source", "initial", "depth"
 # A run that failed to converge has to be able to go on with other values of these.
 _SOLVER_OPTIONS = "tolerance", "max_sweeps"
 _MENDS = {
@@ -33,21 +34,49 @@ def describe(estimator: MinimaxFilter, given: Mapping[str, Any]) -> Identity:
         "step": estimator.dt,
         "gate": estimator.gate,
         "spread": "off" if estimator.state.spread is None else "on",
+        # None stands for what a checkpoint of format 1 was written with.
+        "balance": "on" if estimator.transport.is_balanced else None,
+        "dry_depth": estimator.transport.dry_depth,
     }
     scales = {"correlation length": engine.limits.length, "correlation time": engine.limits.time}
     # Differences are reported in this order, so causes come before what is derived from them.
-    identity = {"mesh": _mesh(engine), "model": {**given, **model, **_fields(engine), **scales}}
+    identity: Identity = {
+        "mesh": _mesh(engine),
+        "model": {**given, **model, **_fields(engine), **scales},
+    }
+    identity["releases"] = [_release(placed) for placed in engine.loads.releases]
     return json.loads(json.dumps(identity, default=str))
 
 
-def check(then: Identity, now: Identity) -> None:
-    """Raise with the first difference, if there is one."""
+def check(then: Identity, now: Identity, t: float) -> None:
+    """Raise with the first difference, if there is one. Releases after ``t`` may differ."""
+    then, now = ({**each, "model": each["model"] | _releases_by(each, t)} for each in (then, now))
     for kind in ("mesh", "model"):
         for name, difference in _differences(then[kind], now[kind], ""):
             raise InputError(
                 f"the checkpoint is from another {kind}: {difference}. "
                 f"{_MENDS.get(name, 'Undo that change')}, or start again in another folder"
             )
+
+
+def _release(placed: PlacedRelease) -> Identity:
+    release, rate = placed.release, placed.release.rate
+    if callable(rate):
+        is_steady = getattr(rate, "steady", False)
+        rate = float(placed.check_rate(placed.first)) if is_steady else "varying in time"
+    last = placed.last if math.isfinite(placed.last) else None
+    place = np.ravel(release.at).astype(float).round(6).tolist()
+    return {"at": place, "mass": release.mass, "rate": rate, "start": placed.first, "end": last}
+
+
+def _releases_by(identity: Identity, t: float) -> Identity:
+    """Return what had been released by a time, which is all that a checkpoint depends on."""
+    begun = [
+        release | {"end": None if release["end"] is None or release["end"] >= t else release["end"]}
+        for release in identity.get("releases", [])
+        if release["start"] < t or (release["start"] == t and release["mass"] is not None)
+    ]
+    return {f"release {number}": release for number, release in enumerate(begun, start=1)}
 
 
 def _differences(then: Any, now: Any, name: str) -> Iterator[tuple[str, str]]:
@@ -91,7 +120,10 @@ def _mesh(engine: Engine) -> Identity:
 
 def _fields(engine: Engine) -> Identity:
     layout, transport = engine.layout, engine.transport
-    fields = {name: getattr(transport, name) for name in _COEFFICIENTS}
+    kind, parts = transport.mixing, enumerate(transport.diffusivities, start=1)
+    fields = {"velocity": transport.velocity}
+    fields |= {"diffusivity" + f" ({kind}, {n})" * (kind != "isotropic"): f for n, f in parts}
+    fields |= {name: field for name in _COEFFICIENTS if (field := getattr(transport, name))}
     fields |= {
         f"value on {kind} boundary {number}" if number else "inflow": field
         for number, (kind, field) in enumerate(transport.conditions)

@@ -14,9 +14,9 @@ from dolfinx_minimax.problem.readings import Readings
 
 STATUSES = (
     *("used", "held out", "rejected"),
-    *("missing", "outside mesh", "before start", "after end", "late"),
+    *("missing", "outside mesh", "before start", "after end", "late", "dry"),
 )
-USED, HELD_OUT, REJECTED, MISSING, OUTSIDE, BEFORE, AFTER, LATE = range(len(STATUSES))
+USED, HELD_OUT, REJECTED, MISSING, OUTSIDE, BEFORE, AFTER, LATE, DRY = range(len(STATUSES))
 
 
 class Ledger:
@@ -47,16 +47,17 @@ class Ledger:
                 table["station"] = source.stations
                 table["status"][source.outside] = OUTSIDE
             table, mine = self._tables[given], innovations.sources == number
-            status = np.select([innovations.used, innovations.rejected], [USED, REJECTED], HELD_OUT)
+            kinds = innovations.used, innovations.rejected, innovations.dry
+            status = np.select(kinds, [USED, REJECTED, DRY], HELD_OUT)
             rows = innovations.indices[mine]
             table["status"][rows] = status[mine]
-            table["forecast"][rows] = innovations.forecasts[mine]
-            table["spread"][rows] = innovations.spreads[mine]
+            table["forecast"][rows] = np.where(innovations.dry, np.nan, innovations.forecasts)[mine]
+            table["spread"][rows] = np.where(innovations.dry, np.nan, innovations.spreads)[mine]
 
     def stored(self) -> dict[str, Any]:
-        """Return the readings that have met a forecast, as entries of a checkpoint."""
+        """Return the readings whose step was taken, as entries of a checkpoint."""
         table = _concatenate([self._earlier, *self._tables.values()])
-        scored = select(table, table["status"] <= REJECTED)
+        scored = select(table, (table["status"] <= REJECTED) | (table["status"] == DRY))
         columns = scored | {"station": list(map(str, scored["station"]))}
         return {_entry(name): column for name, column in columns.items()}
 

@@ -5,7 +5,7 @@ import contextlib
 import os
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -40,7 +40,7 @@ class FrameWriter:
     """Writes nodal fields of any degree, each rank its own cells. Collective throughout."""
 
     def __init__(self, nodes: Nodes, subdomains: np.ndarray):
-        self._nodes = nodes
+        self._nodes, self._subdomains = nodes, subdomains
         self._unsynced: list[Path] = []
         element, cells = nodes.element, nodes.cells
         # VTK's Lagrange cells have evenly spaced nodes; from degree 3 on, DOLFINx's do not.
@@ -60,17 +60,30 @@ class FrameWriter:
             + _array("connectivity", corners.ravel())
             + _array("offsets", element.dim * np.arange(1, cells.owned + 1))
             + _array("types", np.full(cells.owned, kind, np.uint8))
-            + f"</Cells>\n<CellData>{_array('subdomain', subdomains)}</CellData>\n"
+            + "</Cells>\n"
         )
 
-    def write(self, stem: Path, fields: Mapping[str, np.ndarray]) -> Path:
-        """Write nodal fields beside ``stem``, and return the file to open."""
+    def write(
+        self,
+        stem: Path,
+        fields: Mapping[str, np.ndarray],
+        in_cells: Mapping[str, np.ndarray] | None = None,
+        nonnegative: Container[str] = (),
+    ) -> Path:
+        """Write nodal fields and those in cells beside ``stem``, and return the file to open.
+
+        Rounding leaves no negative value in the fields that are named as ``nonnegative``.
+        """
         comm = self._nodes.comm
         fields = {name: self._at_points(values) for name, values in fields.items()}
+        fields = {n: f.clip(0) if n in nonnegative else f for n, f in fields.items()}
+        in_cells = {"subdomain": self._subdomains, **(in_cells or {})}
+        in_cells = {name: _padded(values) for name, values in in_cells.items()}
         active = f'Scalars="{next(iter(fields))}"'
         piece = (
             f'{_HEAD.format("UnstructuredGrid")}<UnstructuredGrid>\n<Piece NumberOfPoints="'
             f'{len(self._used)}" NumberOfCells="{self._nodes.cells.owned}">\n{self._mesh}'
+            f"<CellData>{''.join(_array(*item) for item in in_cells.items())}</CellData>\n"
             f"<PointData {active}>{''.join(_array(*item) for item in fields.items())}</PointData>\n"
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         )
@@ -80,7 +93,10 @@ class FrameWriter:
         with collectively(comm):
             self._put(stem.with_name(f"{stem.name}_{comm.rank}.vtu"), piece)
             if comm.rank == 0:
-                arrays = "".join(f"<PDataArray {_attributes(*item)}/>" for item in fields.items())
+                arrays, of_cells = (
+                    "".join(f"<PDataArray {_attributes(*item)}/>" for item in each.items())
+                    for each in (fields, in_cells)
+                )
                 pieces = (
                     f'<Piece Source="{stem.name}_{rank}.vtu"/>\n' for rank in range(comm.size)
                 )
@@ -88,7 +104,7 @@ class FrameWriter:
                     stem.with_suffix(".pvtu"),
                     f'{_HEAD.format("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n'
                     '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
-                    '<PCellData><PDataArray type="Int64" Name="subdomain"/></PCellData>\n'
+                    f"<PCellData>{of_cells}</PCellData>\n"
                     f"<PPointData {active}>{arrays}</PPointData>\n{''.join(pieces)}"
                     "</PUnstructuredGrid>\n</VTKFile>\n",
                 )
@@ -107,9 +123,7 @@ class FrameWriter:
         self._unsynced.append(path)
 
     def _at_points(self, nodal: np.ndarray) -> np.ndarray:
-        values = self._nodes.with_ghosts(nodal)
-        if values.ndim == 2:
-            values = np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+        values = _padded(self._nodes.with_ghosts(nodal))
         if self._resample is None:
             return values[self._used]
         cellwise = np.einsum("pn,cn...->cp...", self._resample, values[self._nodes.of_cells])
@@ -196,6 +210,11 @@ def _upright(nodes: Nodes, even: np.ndarray) -> np.ndarray:
     mirrored = even[:, [1, 0, 2][: cells.dimension]]
     mirror = np.linalg.norm(mirrored[:, None] - even, axis=2).argmin(axis=1)
     return np.where(is_inside_out[:, None], nodes.of_cells[:, mirror], nodes.of_cells)
+
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    """Give vectors the three components that VTK wants."""
+    return np.pad(values, ((0, 0), (0, 3 - values.shape[1]))) if values.ndim == 2 else values
 
 
 def _entry(t: float, file: str) -> bytes:

@@ -1,5 +1,6 @@
 """What a run reports about its readings and stations. Nothing here is collective."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -35,7 +36,7 @@ def write_probe_points(path: Path, probes: Sequence[Probe]) -> None:
 
 def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[str, Any]:
     """Return the contents of ``summary.json``."""
-    state, nodes = estimator.state, estimator.transport.nodes
+    state, nodes, engine = estimator.state, estimator.transport.nodes, engine_of(estimator)
     counts = np.bincount(table["status"], minlength=len(STATUSES)).tolist()
     stations, warnings = _score_stations(table)
     if counts[LATE]:
@@ -44,6 +45,11 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
             f"{counts[LATE]} reading(s) came after the filter had passed their time, and were not "
             "used; end each part of a run no later than its last complete readings",
         )
+    water: dict[str, Any] = {"budget": dataclasses.asdict(engine.accounts.budget)}
+    if estimator.transport.is_balanced:
+        water["balance"] = engine.accounts.balancing.report()
+    if estimator.transport.depth is not None:
+        water["dry_depth"] = engine.model.water.depths.film
     return {
         "format": 1,
         "dofs": nodes.count,
@@ -53,10 +59,11 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
         "readings_used": state.readings_used,
         "time": state.t,
         "ranks": nodes.comm.size,
-        "correlation_length": engine_of(estimator).limits.length,
+        "correlation_length": engine.limits.length,
+        **water,
         "readings": {status: n for status, n in zip(STATUSES, counts, strict=True) if n},
         "stations": stations,
-        "warnings": warnings,
+        "warnings": [*engine.concerns().values(), *warnings],
     }
 
 

@@ -41,6 +41,17 @@ class Saved:
         return self._grouped("certificate.csv", "probe", ("time", "estimate", "bound", "limit"))
 
     @cached_property
+    def budget(self) -> Columns:
+        """The columns of ``budget.csv``; none in results of format 1."""
+        return self._grouped("budget.csv", None, ("time", "mass", "residual")).get("", {})
+
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        """Whether the run's probes were made nonnegative, which a certificate's are not."""
+        with _intact(self.folder / "summary.json") as path:
+            return path.is_file() and json.loads(path.read_bytes()).get("nonnegative", False)
+
+    @cached_property
     def stations(self) -> dict[str, Columns]:
         """The rows of ``readings.csv`` that met a forecast, by station and in order of time."""
         needed = "time", "x", "value", "noise", "status", "forecast", "spread"
@@ -72,7 +83,7 @@ class Saved:
     @cached_property
     def origin(self) -> datetime | None:
         """The date of ``t = 0``, if the run has dates."""
-        for table in (self.probes or self.bounds or self.stations).values():
+        for table in (self.probes or self.bounds or self.stations).values() or [self.budget]:
             if "date" in table and table["date"][0]:
                 date = datetime.fromisoformat(table["date"][0])
                 return date - timedelta(seconds=table["time"][0])
@@ -106,7 +117,7 @@ class Saved:
             return f"{self.origin + timedelta(seconds=t):%Y-%m-%d %H:%M:%S %Z}".strip()
         return f"t = {t:.8g}"
 
-    def _grouped(self, name: str, key: str, needed: tuple[str, ...]) -> dict[str, Columns]:
+    def _grouped(self, name: str, key: str | None, needed: tuple[str, ...]) -> dict[str, Columns]:
         path = self.folder / name
         if not path.is_file():
             return {}
@@ -116,9 +127,9 @@ class Saved:
             # A run that is going on, or was killed, may have left half a row.
             whole = content[: content.rfind(b"\n") + 1].decode("utf-8-sig")
             header, *rows = csv.reader(io.StringIO(whole, newline=""))
-            place, *_ = [header.index(column) for column in (key, *needed)]
+            place, *_ = [header.index(column) for column in (key or "time", *needed)]
             for row in rows:
-                groups.setdefault(row[place], []).append(row)
+                groups.setdefault(row[place] if key else "", []).append(row)
             return {unquoted(label): _columns(header, rows) for label, rows in groups.items()}
 
 

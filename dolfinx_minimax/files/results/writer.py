@@ -1,5 +1,6 @@
 """Writes a run into its folder, and takes it up again from there."""
 
+import dataclasses
 import os
 import time
 import warnings
@@ -9,19 +10,21 @@ from pathlib import Path
 from typing import Any, Self
 
 from dolfinx_minimax.errors import InputError, check_count, check_number
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.estimation.budget import TERMS
+from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, warn_of_concerns
 from dolfinx_minimax.estimation.state import Innovations, State
 from dolfinx_minimax.files.geography import Projection
 from dolfinx_minimax.files.results import checkpoint, folder, identity, paraview, reports
+from dolfinx_minimax.files.results.growing import GrowingTable
 from dolfinx_minimax.files.results.ledger import Ledger
-from dolfinx_minimax.files.results.probes import ProbeTable
+from dolfinx_minimax.files.results.shown import Shown
 from dolfinx_minimax.parallel import largest, on_root
 from dolfinx_minimax.problem.probes import Probe
 
 # In the order of their removal, which leaves a folder fit to resume wherever a kill cuts it short.
 RUN_FILES = (
     *("summary.json", "checkpoint.zip", "readings.csv", "sensors.vtp", "probes.vtp"),
-    *("results.pvd", "frames", "probes.csv"),
+    *("results.pvd", "frames", "budget.csv", "probes.csv"),
 )
 _USUAL_FRAMES = 200
 
@@ -46,6 +49,7 @@ class ResultWriter:
         origin: The date of ``t = 0``, to add dates to the tables.
         projection: The mesh's projection, to add longitudes and latitudes to ``readings.csv``.
         model: Anything that JSON can hold; a checkpoint written with another is refused.
+        nonnegative: Write frames and probes without negative values, and with the same mass.
 
     Attributes:
         summary: The contents of ``summary.json``. Add your own entries before closing.
@@ -66,6 +70,7 @@ class ResultWriter:
         origin: datetime | None = None,
         projection: Projection | None = None,
         model: Mapping[str, Any] | None = None,
+        nonnegative: bool = False,
     ):
         self.summary: dict[str, Any] = {}
         self._path, self._estimator = Path(path), estimator
@@ -76,7 +81,12 @@ class ResultWriter:
         self._stride = 0
         if checkpoint_every is not None:
             self._stride = check_count("checkpoint_every", checkpoint_every)
-        self._probes = ProbeTable(self._path / "probes.csv", probes, self._engine, origin)
+        self._shown, self._nonnegative = Shown(self._engine, probes, nonnegative), nonnegative
+        columns = {"probes": ("probe", "estimate", "spread"), "budget": TERMS}
+        self._tables = {
+            name: GrowingTable(self._path / f"{name}.csv", each, origin)
+            for name, each in columns.items()
+        }
         self._frames = paraview.FrameWriter(self._nodes, estimator.decomposition.tags)
         self._identity = identity.describe(estimator, {"start date": origin, **(model or {})})
 
@@ -131,7 +141,10 @@ class ResultWriter:
         if not on_root(self._comm, lambda: self._series.ends_at(state.t)):
             self._write_frame(state)
         self.summary = on_root(self._comm, lambda: self._report(seconds))
-        if (concerns := self.summary["warnings"]) and self._comm.rank == 0:
+        warn_of_concerns(self._estimator)
+        said = self._engine.concerns().values()
+        concerns = [concern for concern in self.summary["warnings"] if concern not in said]
+        if concerns and self._comm.rank == 0:
             more = f" ({len(concerns) - 1} more in summary.json)" if len(concerns) > 1 else ""
             warnings.warn(concerns[0] + more, stacklevel=2)
 
@@ -153,28 +166,29 @@ class ResultWriter:
         return True
 
     def _record(self, state: State) -> None:
-        rows = self._probes.measure(state)
+        rows = self._shown.probes(state)
 
         def note() -> None:
             self._ledger.note(self._engine.sensors, state.innovations)
-            self._probes.append(rows)
+            self._tables["probes"].append(state.t, rows)
+            self._record_budget()
 
         on_root(self._comm, note)
 
     def _write_frame(self, state: State) -> None:
-        velocity, owned = self._estimator.transport.velocity, self._nodes.owned
-        velocity.update(state.t)
-        fields = {
-            f.name: f.x.array[:owned] for f in (state.estimate, state.spread) if f is not None
-        }
+        fields = self._shown.nodal_fields(state), self._shown.cell_fields()
         stem = self._path / "frames" / f"{state.step:06d}"
-        frame = self._frames.write(stem, fields | {"velocity": velocity.nodal()})
+        frame = self._frames.write(stem, *fields, nonnegative=["estimate"] * self._nonnegative)
         on_root(self._comm, lambda: self._series.add(state.t, frame))
 
     def _seconds(self) -> float:
         return self._earlier_seconds + time.perf_counter() - self._began
 
     # The rest runs on rank 0 only.
+
+    def _record_budget(self) -> None:
+        budget = dataclasses.astuple(self._engine.accounts.budget)
+        self._tables["budget"].append(self._engine.t, [budget])
 
     def _begin(self, resume: bool, overwrite: bool) -> None:
         path = self._path
@@ -183,20 +197,28 @@ class ResultWriter:
             mend = "restore its checkpoint.zip, " if resume else "go on with --resume, "
             folder.refuse_existing(path, RUN_FILES, mend)
         folder.clear(path, RUN_FILES)
-        self._probes.begin()
+        for table in self._tables.values():
+            table.begin()
         self._series = paraview.Collection(path / "results.pvd", path / "frames")
         self._ledger = Ledger(self._nodes.cells.dimension)
 
     def _rewind(self, extras: dict[str, Any]) -> None:
         path, output = self._path, extras["output.json"]
-        self._probes.rewind(**output["probes"])
+        marks = {table: output[name] for name, table in self._tables.items() if name in output}
+        for table, mark in marks.items():
+            table.check(**mark)
+        for table, mark in marks.items():
+            table.rewind(**mark)
+        if "budget" not in output:  # format 1
+            self._tables["budget"].begin()
+            self._record_budget()
         (path / "summary.json").unlink(missing_ok=True)
         self._series = paraview.Collection(path / "results.pvd", path / "frames", output["frames"])
         self._ledger = Ledger(self._nodes.cells.dimension, extras)
 
     def _extras(self) -> dict[str, Any]:
-        output = {"probes": self._probes.mark(), "frames": self._series.frames}
-        pace = {"every": self._every, "seconds": self._seconds()}
+        output = {name: table.mark() for name, table in self._tables.items()}
+        pace = {"frames": self._series.frames, "every": self._every, "seconds": self._seconds()}
         return {"output.json": output | pace} | self._ledger.stored()
 
     def _report(self, seconds: float) -> dict[str, Any]:
@@ -204,6 +226,8 @@ class ResultWriter:
         self._ledger.note(self._engine.sensors, Innovations.none())
         table = self._ledger.table(estimator.start, estimator.state.t)
         reports.write_readings(self._path, table, self._origin, self._projection)
-        summary = reports.summarise(estimator, table, seconds) | self.summary
+        summary = reports.summarise(estimator, table, seconds)
+        summary["warnings"] += self._shown.concerns
+        summary |= {"nonnegative": self._nonnegative} | self.summary
         folder.write_json(self._path / "summary.json", summary)
         return summary

@@ -39,7 +39,15 @@ class Series:
         first, last = self.times[0], self.times[-1]
         if first - self._round_off <= t <= last + self._round_off:
             return float(np.interp(t, self.times, self.values))
-        return float(np.interp(t, self.times, self.values, self.before, self.after))
+        return float(self.nearest(t))
+
+    def breaks(self, start: float, end: float) -> np.ndarray:
+        """Return the times of the records in between."""
+        return self.times[slice(*np.searchsorted(self.times, [start, end]))]
+
+    def nearest(self, t: Any) -> np.ndarray:
+        """Return the values at these times, or the nearest record's where they are unknown."""
+        return np.interp(t, self.times, self.values, self.before, self.after)
 
     def check_covers(self, t0: float, t1: float) -> None:
         """Raise :class:`InputError` unless the value is known from ``t0`` to ``t1``."""

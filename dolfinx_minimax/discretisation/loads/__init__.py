@@ -1,0 +1,1 @@
+"""What sources, releases and boundary values bring in a step: integrated, not sampled."""

@@ -1,0 +1,152 @@
+"""The right-hand side ``f`` of each stage of a step."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_minimax.discretisation.loads.means import Means, Window
+from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.discretisation.matrices.stepping import GAMMA, Stepping
+from dolfinx_minimax.discretisation.observation.points import Locator
+from dolfinx_minimax.parallel import collectively, total
+from dolfinx_minimax.problem.clock import Clock, Interval
+
+_LOST = 0.1  # the share of the first estimate that the nodes may miss without a word
+_PEAKED = 8  # at most, a point's projection over its quotient with the diagonal of M
+
+
+@dataclass(frozen=True, eq=False)
+class StepLoads:
+    """What comes into this rank's subdomains in one step.
+
+    Attributes:
+        stages: ``f`` for each substep and each of its stages.
+        released: The mass from the source and the releases.
+        imposed: For each boundary condition, the mass that its values bring.
+        rise: The most that the source and the releases can add to the concentration.
+        highest: The largest boundary value.
+    """
+
+    stages: np.ndarray
+    released: float
+    imposed: np.ndarray
+    rise: float
+    highest: float
+
+
+class Loads:
+    """Integrates the source, the releases and the boundary values. Collective throughout."""
+
+    def __init__(self, model: Model, locator: Locator, clock: Clock):
+        self._model, transport = model, model.transport
+        nodes = transport.nodes
+        self._source = Means(transport.source, nodes, in_space=True)
+        self._imposing = [
+            (number, field)
+            for number, (kind, field) in enumerate(transport.conditions)
+            if kind != "wall"
+        ]
+        self._values = {field: Means(field, nodes, in_space=False) for _, field in self._imposing}
+        self.releases = [
+            PlacedRelease(release, number, nodes, locator, clock)
+            for number, release in enumerate(transport.releases, start=1)
+        ]
+        self._latest: dict[int | None, tuple[tuple[int, ...], np.ndarray, np.ndarray]] = {}
+        self._concerns = self._check_initial(clock.start)
+
+    @property
+    def concerns(self) -> dict[str, str]:
+        """What the user should know, by subject."""
+        source = self._source.concern
+        return self._concerns | ({"source": source} if source else {})
+
+    def check(self, intervals: Iterable[Interval], until: float) -> None:
+        """Raise now if a release would be unusable in these steps, or lies beyond the end."""
+        with collectively(self._model.layout.comm):
+            for placed in self.releases:
+                placed.check_until(until)
+            rates = [placed for placed in self.releases if placed.release.mass is None]
+            for interval in intervals if rates else ():
+                for placed in rates:
+                    start, end = max(interval.start, placed.first), min(interval.end, placed.last)
+                    if start < end:
+                        placed.check_rate((start + end) / 2)
+
+    def is_abrupt(self, interval: Interval) -> bool:
+        """Return whether a mass is released at once in this step."""
+        return any(placed.is_spilt_in(interval) for placed in self.releases)
+
+    def of(self, interval: Interval, stepping: Stepping) -> StepLoads:
+        """Return the loads of the model's present step."""
+        substeps = _windows(interval, stepping)
+        windows = [window for each in substeps for window in each]
+        durations = np.ravel([system.h * np.array(system.shares) for system in stepping.systems])
+        sources = self._source.over(windows)
+        stages = np.array([self._load(None, values) for values in sources])
+        rise = durations @ [np.abs(values).max(initial=0) for values in sources]
+        for placed in self.releases:
+            if (rates := placed.rates(interval, substeps).ravel()).any():
+                weights = self._spread(placed, interval)
+                stages += np.outer(rates, weights)
+                peak = np.abs(weights / self._model.mass.diagonal()).max(initial=0)
+                rise += _PEAKED * peak * (durations @ rates)
+        released = float(durations @ stages.sum(axis=1))
+
+        means = {field: each.over(windows) for field, each in self._values.items()}
+        imposed = np.zeros(len(self._model.kinds))
+        for number, field in self._imposing:
+            loads = np.array([self._load(number, values) for values in means[field]])
+            imposed[number] = durations @ loads.sum(axis=1)
+            stages += loads
+        highest = max(np.abs(values).max(initial=0) for each in means.values() for values in each)
+        shape = len(substeps), len(substeps[0]), stages.shape[1]
+        return StepLoads(stages.reshape(shape), released, imposed, rise, highest)
+
+    def _load(self, condition: int | None, values: np.ndarray) -> np.ndarray:
+        """Return the load of a boundary condition's values, or of the source's."""
+        model, latest = self._model, self._latest.get(condition)
+        version = model.version if condition is not None or model.forms.has_depth else ()
+        if latest is None or latest[0] != version or latest[1] is not values:
+            if condition is None:
+                load = model.test(values, model.water.depth)
+            else:
+                load = model.impose(condition, values)
+            self._latest[condition] = latest = version, values, load
+        return latest[2]
+
+    def _spread(self, placed: PlacedRelease, interval: Interval) -> np.ndarray:
+        """Return the load of a unit rate at a release's point."""
+        layout, storage = self._model.layout, self._model.storage
+        nodal = placed.row.toarray()[0]
+        if storage.clearance is not None and total(layout.comm, nodal @ storage.clearance) <= 0:
+            self._concerns.setdefault(
+                placed.name,
+                f"{placed.name} falls on dry ground at t = {interval.end:.10g}, where it stays at "
+                "a high concentration until water comes; move it if it was meant for the water",
+            )
+        return layout.split_up(nodal, storage.shares)
+
+    def _check_initial(self, start: float) -> dict[str, str]:
+        field = self._model.transport.initial
+        found = Means(field, self._model.transport.nodes, in_space=True).look_between_nodes(start)
+        if found is None or abs(found.seen - found.amount) <= _LOST * found.size:
+            return {}
+        return {
+            "initial": f"{field.name} has the integral {found.amount:.3g}, but its values at the "
+            f"nodes give {found.seen:.3g}; refine the mesh, or give what is spilt at a point as "
+            "a release: [[releases]] in a case, or Release in the library"
+        }
+
+
+def _windows(interval: Interval, stepping: Stepping) -> list[list[Window]]:
+    """Return the window of each stage of each substep."""
+    count = len(stepping.systems)
+    # The last stage looks just before the end, where a pulse may stop.
+    stiff = (0, 1 - GAMMA, GAMMA), (1 - GAMMA, 1, 1 - 1e-5)
+    stages = stiff if stepping.systems[0].is_stiff else [(0, 1, 0.5)]
+    return [
+        [Window(*(interval.at((substep + phase) / count) for phase in stage)) for stage in stages]
+        for substep in range(count)
+    ]

@@ -1,0 +1,150 @@
+"""A field's mean over the stages of a step, in time and then in space."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_minimax.discretisation.loads.narrow import Resolved, Subdivision
+from dolfinx_minimax.discretisation.loads.timing import Rule, Timing
+from dolfinx_minimax.parallel import collectively, largest, total
+from dolfinx_minimax.problem.fields import Field
+from dolfinx_minimax.problem.nodes import Nodes
+
+_UNTRUSTED = 0.1  # the share of its integral by which a field may be off without a word
+_FINE_DEGREE = 15
+
+
+class Window(NamedTuple):
+    """The span that a stage's load stands for, and when a smooth one is sampled."""
+
+    start: float
+    end: float
+    time: float
+
+
+def forgiving(function: Callable[[float], Any], usual: np.ndarray) -> Callable[[float], np.ndarray]:
+    """Return a function of time that gives the ``usual`` values where it has none of its own.
+
+    A field has to be defined only at the times of the stages.
+    """
+
+    def sample(t: float) -> np.ndarray:
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(function(t), dtype=float)
+            return np.where(np.isfinite(values), values, usual)
+        except Exception:
+            return usual
+
+    return sample
+
+
+class Means:
+    """Averages one field. Collective, as are its methods.
+
+    Args:
+        field: What to average.
+        nodes: Its nodes.
+        in_space: Whether to look between the nodes too.
+
+    Attributes:
+        concern: What the user should know of a field that could not be resolved.
+    """
+
+    def __init__(self, field: Field, nodes: Nodes, *, in_space: bool):
+        self.field, self._nodes, cells = field, nodes, nodes.cells
+        self._subdivision = Subdivision(nodes) if in_space else None
+        self._box = cells.as_columns(0 * cells.extent), cells.as_columns(cells.extent)
+        self._latest: tuple[int, np.ndarray] = 0, np.empty(0)
+        self.concern: str | None = None
+
+    def over(self, windows: Sequence[Window]) -> list[np.ndarray]:
+        """Return cellwise values for each of a step's windows; the same while they are the same."""
+        field, means, is_smooth = self.field, [], True
+        for window in windows:
+            field.update(window.time)
+            sample = forgiving(field.sample, field.latest())
+            timing = Timing(field.source, sample, self._box, self._nodes.comm)
+            if field.follows_time and window is windows[0]:
+                is_smooth = timing.is_smooth(window.start, windows[-1].end)
+            if is_smooth:
+                means.append(self._at(window.time))
+            else:
+                rule = timing.rule(window.start, window.end)
+                values = np.add.reduce([weight * sample(t) for t, weight in rule])
+                means.append(self._resolve(field.cellwise(values), rule))
+        return means
+
+    def look_between_nodes(self, t: float) -> Resolved | None:
+        """Return the field at its latest time ``t``, with its true integral if that is known."""
+        return self._integrate(self.field.cellwise(), [(t, 1.0)])
+
+    def _at(self, t: float) -> np.ndarray:
+        field = self.field
+        # Between the nodes a field can change with the time while it stays the same at them.
+        may_hide = self._subdivision and field.follows_time and field.function
+        if field.version != self._latest[0] or may_hide:
+            values = self._resolve(field.cellwise(), [(t, 1.0)])
+            if largest(self._nodes.comm, not np.array_equal(values, self._latest[1])):
+                self._latest = field.version, values
+            self._latest = field.version, self._latest[1]
+        return self._latest[1]
+
+    def _resolve(self, cellwise: np.ndarray, rule: Rule) -> np.ndarray:
+        field = self.field
+        if self._subdivision is None or (field.function is None and self._latest[0]):
+            return cellwise
+        if (resolved := self._integrate(cellwise, rule)) is None:
+            return cellwise
+        is_blind = not (resolved.size or field.follows_time or hasattr(field.source, "bounds"))
+        if is_blind or resolved.doubt > _UNTRUSTED * resolved.size:
+            self.concern = (
+                f"{field.name} is {'0 wherever it was sampled' if is_blind else 'too narrow'}"
+                f"{'' if is_blind else ' to be integrated reliably'}; give what enters at a point "
+                "as a release: [[releases]] in a case, or Release in the library"
+            )
+        return resolved.values
+
+    def _integrate(self, cellwise: np.ndarray, rule: Rule) -> Resolved | None:
+        field, function, nodes = self.field, self.field.function, self._nodes
+        if function is None:
+            return self._integrate_ufl(cellwise)
+        with collectively(nodes.comm):
+            varies = callable(field.source) and _varies_anywhere(function, nodes, rule[0][0])
+        if self._subdivision is None or largest(nodes.comm, not varies):
+            return None
+        bounds = getattr(field.source, "bounds", None)
+
+        def mean(x: np.ndarray) -> np.ndarray:
+            sample = forgiving(lambda t: function(x, t), np.full(x.shape[1], np.nan))
+            return np.add.reduce([weight * sample(t) for t, weight in rule])
+
+        def mean_bounds(low: np.ndarray, high: np.ndarray) -> Any:
+            assert bounds is not None
+            return sum(w * np.array(np.broadcast_arrays(*bounds(low, high, t, t))) for t, w in rule)
+
+        return self._subdivision.resolve(mean, bounds and mean_bounds, cellwise)
+
+    def _integrate_ufl(self, cellwise: np.ndarray) -> Resolved | None:
+        """Compare a formula in the coordinates with a fine rule; UFL cannot follow a peak."""
+        source, nodes = self.field.source, self._nodes
+        if not ufl.algorithms.extract_type(source, ufl.SpatialCoordinate):
+            return None
+        dx = ufl.dx(nodes.space.mesh, degree=_FINE_DEGREE)
+        sums = [fem.assemble_scalar(fem.form(f * dx)) for f in (source, abs(source))]
+        amount, size, seen = total(nodes.comm, [*sums, (nodes.integrals * cellwise).sum()]).tolist()
+        return Resolved(cellwise, seen, amount, size, abs(amount - seen))
+
+
+def _varies_anywhere(function: Callable[..., Any], nodes: Nodes, t: float) -> bool:
+    """Return whether a callable has a value for each of any points, not just for the nodes."""
+    count = len(nodes.coordinates) + 1 if len(nodes.coordinates) == 2 else 2
+    middle = nodes.cells.as_columns(np.tile(nodes.cells.extent / 2, count))
+    try:
+        with np.errstate(all="ignore"):
+            return np.shape(function(middle, t)) == (count,)
+    except Exception:
+        return False

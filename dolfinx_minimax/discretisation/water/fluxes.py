@@ -1,0 +1,125 @@
+"""Fluxes as polynomials on the reference cell, which Piola's map carries to each cell."""
+
+import basix
+import numpy as np
+from scipy import linalg
+
+from dolfinx_minimax.problem.nodes import Nodes
+
+_WELL_CONDITIONED = basix.LagrangeVariant.gll_warped
+
+
+def flux_degree(nodes: Nodes, has_depth: bool) -> int:
+    """Return the degree of the fluxes: enough to keep their divergence constant in any cell."""
+    cells, degree = nodes.cells, nodes.element.degree
+    # A changing depth needs a divergence in the shape of det J.
+    curved = 2 * cells.element.degree - 1 if has_depth else 1
+    return max(degree, curved) + (not cells.is_simplex)
+
+
+class FluxSpace:
+    """Fluxes ``q = J q̂ / |det J|``, kept as the values of ``q̂`` at each cell's own nodes.
+
+    Sides are as in :class:`Facets`, and a *discharge* is the integral of ``q·n`` over one.
+    Nothing here is collective.
+
+    Attributes:
+        element: That of each component of ``q̂``.
+    """
+
+    def __init__(self, nodes: Nodes, degree: int):
+        cells, given = nodes.cells, nodes.element
+        self._cells, self._dimension = cells, cells.dimension
+        shape, unit = given.cell_type, np.eye(cells.dimension)
+        variant = given.lagrange_variant if degree == given.degree else _WELL_CONDITIONED
+        self.element = element = basix.create_element(given.family, shape, degree, variant)
+        jacobians = cells.jacobians(given.points)
+        self._cofactors = np.abs(np.linalg.det(jacobians))[..., None, None] * np.linalg.inv(
+            jacobians
+        )
+        self._embedding = np.kron(given.tabulate(0, element.points)[0, :, :, 0], unit)
+        middle = cells.jacobians(element.points.mean(axis=0, keepdims=True))[:, 0]
+        self._piola = middle / np.abs(np.linalg.det(middle))[:, None, None]
+        sizes = np.abs(np.linalg.det(cells.jacobians(element.points)))
+        self._densities = np.broadcast_to(sizes / cells.volumes[:, None], (len(sizes), element.dim))
+
+        on_facets = np.array(element.entity_closure_dofs[cells.dimension - 1])
+        self._sides, self._per_side = on_facets.shape
+        self._traces = np.einsum("fpn,fi->fpni", np.eye(element.dim)[on_facets], _normals(shape))
+        self._traces = self._traces.reshape(on_facets.size, -1)
+        slopes = element.tabulate(1, element.points)[1:, :, :, 0]
+        self._divergence = slopes.transpose(1, 2, 0).reshape(element.dim, -1)
+
+        reference, weights = basix.make_quadrature(shape, 2 * degree)
+        self._values = values = element.tabulate(0, reference)[0, :, :, 0]
+        self._rule = reference, weights
+        # The smallest flux with given traces and divergence.
+        root = linalg.inv(linalg.cholesky(np.kron(values.T * weights @ values, unit)))
+        conditions = np.vstack([self._traces, self._divergence])
+        self._lifting = root @ linalg.pinv(conditions @ root, rtol=1e-10)
+        means = self._side_means(on_facets)
+        self._discharges = np.einsum("fp,fpx->fx", means, self._traces.reshape(*means.shape, -1))
+
+    def interpolate(self, cellwise: np.ndarray) -> np.ndarray:
+        """Return the flux with these values at the user's nodes. It is as continuous as they."""
+        pulled = (self._cofactors @ cellwise[..., None]).reshape(-1, self._embedding.shape[1])
+        return pulled @ self._embedding.T
+
+    def discharges(self, flux: np.ndarray) -> np.ndarray:
+        """Return what leaves through each side."""
+        return flux @ self._discharges.T
+
+    def adjust(self, flux: np.ndarray, discharges: np.ndarray, closed: np.ndarray) -> np.ndarray:
+        """Return the nearest flux with these discharges, and none at all through closed sides.
+
+        Its divergence is constant in each cell.
+        """
+        traces = (flux @ self._traces.T).reshape(-1, self._sides, self._per_side)
+        changes = np.where(
+            closed[..., None], -traces, (discharges - self.discharges(flux))[..., None]
+        )
+        divergence = discharges.sum(axis=1)[:, None] * self._densities - flux @ self._divergence.T
+        changes = changes.reshape(-1, len(self._traces))
+        return flux + np.hstack([changes, divergence]) @ self._lifting.T
+
+    def resistances(self) -> np.ndarray:
+        """Return each cell's ``∫ φ·φ`` for the Raviart-Thomas fluxes of unit discharge."""
+        reference, weights = self._rule
+        traces = np.repeat(np.eye(self._sides), self._per_side, axis=1)
+        divergence = np.full((self._sides, self.element.dim), 1 / weights.sum())
+        unit = np.hstack([traces, divergence]) @ self._lifting.T
+        unit = self._values @ unit.reshape(self._sides, -1, self._dimension)
+        jacobians = self._cells.jacobians(reference)
+        metrics = jacobians.swapaxes(2, 3) @ jacobians
+        metrics /= np.abs(np.linalg.det(jacobians))[..., None, None]
+        products = np.einsum("q,aqi,bqj->qijab", weights, unit, unit)
+        products = products if metrics.shape[1] > 1 else products.sum(axis=0, keepdims=True)
+        return np.tensordot(metrics, products, 3)
+
+    def at_nodes(self, flux: np.ndarray) -> np.ndarray:
+        """Return ``q`` at the element's nodes, as if each cell were affine."""
+        return flux.reshape(-1, self.element.dim, self._dimension) @ self._piola.swapaxes(1, 2)
+
+    def _side_means(self, on_facets: np.ndarray) -> np.ndarray:
+        """Return for each side the weights of its nodes in the mean over it."""
+        shape = self.element.cell_type
+        if self._dimension == 1:
+            return np.ones(on_facets.shape)
+        corners, means = basix.geometry(shape), []
+        kind = basix.cell.subentity_types(shape)[self._dimension - 1][0]
+        points, weights = basix.make_quadrature(kind, self.element.degree)
+        for vertices, dofs in zip(basix.topology(shape)[-2], on_facets, strict=True):
+            origin, *others = corners[vertices[: self._dimension]]
+            values = self.element.tabulate(0, origin + points @ (others - origin))[0, :, :, 0]
+            means.append(weights @ values[:, dofs] / weights.sum())
+        return np.array(means)
+
+
+def _normals(shape: basix.CellType) -> np.ndarray:
+    """Return the outward normals of the reference cell, as long as their facets are large."""
+    if shape == basix.CellType.interval:
+        return np.array([[-1.0], [1.0]])
+    jacobians = basix.cell.facet_jacobians(shape)
+    sizes = np.sqrt(np.linalg.det(jacobians.swapaxes(1, 2) @ jacobians))
+    sizes *= basix.cell.facet_reference_volumes(shape)
+    return basix.cell.facet_outward_normals(shape) * sizes[:, None]

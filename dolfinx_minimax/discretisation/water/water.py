@@ -1,0 +1,99 @@
+"""The depth and the flux of the present step, on the user's mesh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_minimax.discretisation.water.balance import Balanced, Balancer
+from dolfinx_minimax.discretisation.water.depth import Depth
+from dolfinx_minimax.discretisation.water.fluxes import FluxSpace, flux_degree
+from dolfinx_minimax.problem.clock import Interval
+from dolfinx_minimax.problem.transport import Transport
+
+
+@dataclass(frozen=True, eq=False)
+class Mending:
+    """What balancing did in one step, in each of this rank's cells of the user's mesh.
+
+    Attributes:
+        velocity: The mean change of the velocity.
+        changed: ``∫ |q − Hμ|² / H``.
+        flowing: The larger of ``∫ |q|² / H`` and ``∫ H |μ|²``.
+        rain: The water per unit time that rain brings or, if negative, evaporation takes.
+        seepage: The water per unit time that a pool exchanges across dry ground.
+    """
+
+    velocity: np.ndarray
+    changed: np.ndarray
+    flowing: np.ndarray
+    rain: np.ndarray
+    seepage: np.ndarray
+
+
+class Water:
+    """Follows the depth and the velocity from step to step. Collective, as is its method.
+
+    Attributes:
+        depths: The level at any time.
+        fluxes: How a balanced flux is written, or None if the flow is taken as it is.
+        before: The level at the start of the step.
+        after: The level at its end.
+        depth: Each cell's depth in the middle of the step.
+        wet: Whether each cell is wet at either end.
+        balanced: The balanced flow, if there is one.
+        mending: How it differs from the given one.
+        version: Grows whenever any of these changes.
+    """
+
+    def __init__(self, transport: Transport, start: float):
+        self._transport, nodes = transport, transport.nodes
+        self.depths = Depth(transport, start)
+        self.fluxes: FluxSpace | None = None
+        if transport.is_balanced:
+            self.fluxes = FluxSpace(nodes, flux_degree(nodes, transport.depth is not None))
+            self._balancer = Balancer(transport, self.fluxes)
+        self.balanced: Balanced | None = None
+        self.mending: Mending | None = None
+        self.version = 0
+        self._known: tuple[object, ...] = ()
+        self.restart(start)
+
+    def restart(self, t: float) -> None:
+        """Let the next step begin at ``t``."""
+        self.before = self.after = self.depths.at(t)
+        self.depth, self.wet = self.after.depth, ~self.after.dry
+
+    def update(self, interval: Interval) -> None:
+        """Move on to the step that begins where the last one ended."""
+        velocity, h = self._transport.velocity, interval.length
+        velocity.update(interval.at(0.5))
+        self.before = before = self.after
+        self.after = after = self.depths.at(interval.end)
+        self.depth = (before.depth + after.depth) / 2
+        self.wet = ~(before.dry & after.dry)
+        # Weights that stay the same between a file's records let the solver keep its factors.
+        weights = self.depths.between_records(interval.at(0.5)) if self.fluxes else None
+        known = velocity.version, before, after, before is after or h, self.depths.record
+        if known == self._known:
+            return
+        self._known, self.version = known, self.version + 1
+        if self.fluxes is not None:
+            self.balanced = self._balancer.balance(
+                velocity.cellwise(), before, after, h, self.depth if weights is None else weights
+            )
+            self.mending = self._compare(self.fluxes, self.balanced)
+
+    def _compare(self, fluxes: FluxSpace, balanced: Balanced) -> Mending:
+        areas = self._transport.nodes.cells.volumes
+        new, old = fluxes.at_nodes(balanced.flux), fluxes.at_nodes(balanced.given)
+        changed, *flowing = (
+            areas / self.depth * np.einsum("cni,cni->c", q, q) / q.shape[1]
+            for q in (new - old, new, old)
+        )
+        return Mending(
+            velocity=(new - old).mean(axis=1) / self.depth[:, None],
+            changed=changed,
+            flowing=np.maximum(*flowing),
+            rain=balanced.rain * self.depth * areas,
+            seepage=balanced.seepage,
+        )

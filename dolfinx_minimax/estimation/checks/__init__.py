@@ -1,0 +1,1 @@
+"""Watches a run for signs that its answer cannot be trusted."""
