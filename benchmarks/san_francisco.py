@@ -81,6 +81,9 @@ class Bay:
         file = dm.read_mesh(data, MPI.COMM_SELF)
         self.projection, self.mesh = file.projection, file.mesh
         self.flow = dm.read_flow(data, projection=file.projection)
+        self.mean_flow = dm.read_flow(data, projection=file.projection, layer="mean")
+        self.depth = dm.read_depth(data, projection=file.projection)
+        self.fineness = 2**refinements
         x = self.mesh.geometry.x[:, :2]
         self._triangles = [Delaunay(corners) for corners in x[self.mesh.geometry.dofmaps[0]]]
         self.extent = x.min(axis=0), x.max(axis=0)

@@ -56,7 +56,7 @@ class Means:
 
     def __init__(self, field: Field, nodes: Nodes, *, in_space: bool):
         self.field, self._nodes, cells = field, nodes, nodes.cells
-        self._subdivision = Subdivision(nodes) if in_space else None
+        self._subdivision = Subdivision(nodes, is_repeated=field.follows_time) if in_space else None
         self._box = cells.as_columns(0 * cells.extent), cells.as_columns(cells.extent)
         self._latest: tuple[int, np.ndarray] = 0, np.empty(0)
         self.concern: str | None = None

@@ -1,7 +1,7 @@
 """Integrates a source that is too narrow for its values at the nodes to stand for it."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,15 +14,28 @@ _ERROR = 1e-5  # of a box, relative to the whole integral
 _DEEPEST = 30
 _MOST_BOXES = 200_000
 _BOXES_AT_ONCE = 20_000
-_SAME_MASS, _SAME_SHAPE = 0.005, 0.25  # up to these shares of the integral, nodal values will do
+_SMOOTH = 0.15  # the errors of whole cells, relative to the integral
+_SAME_MASS, _SAME_SHAPE = 0.01, 0.25  # up to these shares of the integral, nodal values will do
 
 
-class Boxes(NamedTuple):
-    """Cubes of one size in the unit cube, which is folded onto each one's cell."""
+class _Boxes(NamedTuple):
+    """Cubes of one size in the unit cube, which is folded onto each one's cell.
+
+    Attributes:
+        cells: The cell of each.
+        points: The Gauss points and then the corners of all, as callables take them.
+        weights: Those of its Gauss points.
+        basis: The cell's functions at its points.
+        low: The lowest corner around it, as callables take them.
+        high: The highest.
+    """
 
     cells: np.ndarray
-    corners: np.ndarray
-    size: float
+    points: np.ndarray
+    weights: np.ndarray
+    basis: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +58,16 @@ class Resolved:
 
 
 class Subdivision:
-    """Halves boxes in the cells until a function is nearly multilinear in each. Collective."""
+    """Halves boxes in the cells until a function is nearly multilinear in each. Collective.
 
-    def __init__(self, nodes: Nodes):
+    Args:
+        nodes: The space.
+        is_repeated: Whether it is used in every step. A function that whole cells show to be
+            smooth is then left at that.
+    """
+
+    def __init__(self, nodes: Nodes, *, is_repeated: bool):
+        self._is_repeated, self._whole_cells = is_repeated, list[_Boxes]()
         self._nodes, self._cells, dimension = nodes, nodes.cells, nodes.cells.dimension
         x, w = np.polynomial.legendre.leggauss(nodes.element.degree + 1)
         self._gauss = np.array(list(itertools.product((x + 1) / 2, repeat=dimension)))
@@ -66,25 +86,35 @@ class Subdivision:
         ``bounds`` gives its least and greatest values between lowest and highest corners.
         """
         comm, count = self._nodes.comm, self._cells.owned
-        boxes = Boxes(np.arange(count), np.zeros((count, self._cells.dimension)), 1.0)
+        cells, corners = np.arange(count), np.zeros((count, self._cells.dimension))
         missed, done = np.zeros(cellwise.shape), 0.0
         for depth in range(_DEEPEST + 1):
-            parts = [
-                self._integrate(function, bounds, cellwise, Boxes(cells, corners, boxes.size))
-                for cells, corners in zip(*map(_batches, boxes[:2]), strict=True)
-            ]
-            moments, sizes, errors = map(np.concatenate, zip(*parts, strict=True))
-            size = total(comm, done + sizes.sum())
+            batches: Iterable[_Boxes] = self._batches(cells, corners, 0.5**depth)
+            if depth == 0 and self._is_repeated:
+                batches = self._whole_cells = self._whole_cells or list(batches)
+            parts = [self._integrate(function, bounds, cellwise, boxes) for boxes in batches]
+            none = np.empty((0, cellwise.shape[1])), *np.empty((3, 0))
+            moments, sizes, errors, hidden = map(np.concatenate, zip(none, *parts, strict=True))
+            size, doubt, unseen = total(comm, [done + sizes.sum(), errors.sum(), hidden.sum()])
+            is_smooth = doubt <= _SMOOTH * size and unseen <= _ERROR * size
+            if depth == 0 and self._is_repeated and is_smooth:
+                resolved = self._decide(cellwise, moments, size, 0.0)
+                if resolved.values is cellwise:
+                    return resolved
+            errors += hidden
             rough = errors > _ERROR * max(size, largest(comm, errors.max(initial=0)))
             children, doubt = total(comm, [rough.sum() * len(self._corners), errors[rough].sum()])
-            rough &= depth < _DEEPEST and children <= max(_MOST_BOXES, self._cells.count)
-            np.add.at(missed, boxes.cells[~rough], moments[~rough])
+            is_last = depth == _DEEPEST or not 0 < children <= max(_MOST_BOXES, self._cells.count)
+            rough &= not is_last
+            np.add.at(missed, cells[~rough], moments[~rough])
             done += sizes[~rough].sum()
-            if not largest(comm, rough.any()):
+            if is_last:
                 break
-            corners = boxes.corners[rough, None] + boxes.size / 2 * self._corners
-            cells = np.repeat(boxes.cells[rough], len(self._corners))
-            boxes = Boxes(cells, corners.reshape(-1, corners.shape[2]), boxes.size / 2)
+            corners = corners[rough, None] + 0.5 ** (depth + 1) * self._corners
+            cells, corners = (
+                cells[rough].repeat(len(self._corners)),
+                corners.reshape(-1, corners.shape[2]),
+            )
         return self._decide(cellwise, missed, float(size), float(doubt))
 
     def _decide(
@@ -93,7 +123,10 @@ class Subdivision:
         """Keep the nodal values unless they miss some mass, the shape, or a peak inside a cell."""
         nodes, volumes = self._nodes, self._cells.volumes
         seen, lost = np.einsum("cn,cn->c", nodes.integrals, cellwise), missed.sum(axis=1)
-        hidden = np.abs(seen + lost) - 1.5 * volumes * np.abs(cellwise).max(axis=1)
+        highest = np.abs(cellwise).max(axis=1, keepdims=True)
+        around = nodes.with_ghosts(nodes.average(np.broadcast_to(highest, cellwise.shape)))
+        highest = np.maximum(highest, around[nodes.of_cells]).max(axis=1)
+        hidden = np.abs(seen + lost) - 1.5 * volumes * highest
         sums = seen.sum(), lost.sum(), np.abs(lost).sum(), (hidden > _ERROR * size).sum()
         seen, lost, moved, peaks = total(nodes.comm, sums).tolist()
         if abs(lost) > _SAME_MASS * size or moved > _SAME_SHAPE * size or peaks:
@@ -110,46 +143,60 @@ class Subdivision:
         function: Callable[[np.ndarray], Any],
         bounds: Callable[[np.ndarray, np.ndarray], Any] | None,
         cellwise: np.ndarray,
-        boxes: Boxes,
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each box's moments of what the nodes miss, its absolute integral and its error."""
-        if not len(boxes.cells):
-            return np.empty((0, cellwise.shape[1])), np.empty(0), np.empty(0)
-        cells, inner = self._cells, len(self._gauss)
-        points, weights, basis = self._place(boxes)
-        interpolated = (basis @ cellwise[boxes.cells, :, None])[..., 0]
-        values = np.broadcast_to(function(cells.as_columns(points)), interpolated.size)
+        boxes: _Boxes,
+    ) -> tuple[np.ndarray, ...]:
+        """Return what each box holds.
+
+        That is the moments of what the nodes miss, the integral of the magnitude, its error, and
+        what the bounds allow beyond the samples.
+        """
+        inner, weights, basis = len(self._gauss), boxes.weights, boxes.basis
+        interpolated = np.einsum("bqn,bn->bq", basis, cellwise[boxes.cells])
+        values = np.broadcast_to(function(boxes.points), interpolated.size)
         values = values.reshape(interpolated.shape)
         values = np.where(np.isfinite(values), values, interpolated)
-        moments = ((weights * (values - interpolated)[:, :inner])[:, None] @ basis[:, :inner])[:, 0]
-        errors = np.abs(values[:, :inner] - values[:, inner:] @ self._multilinear.T).mean(axis=1)
+        missed = weights * (values - interpolated)[:, :inner]
+        moments = np.einsum("bq,bqn->bn", missed, basis[:, :inner])
+        errors = np.abs(values[:, :inner] - values[:, inner:] @ self._multilinear.T)
+        hidden = np.zeros(len(values))
         if bounds is not None:
-            low, high = bounds(*(cells.as_columns(f(points, axis=1)) for f in (np.min, np.max)))
-            beyond = np.maximum(high - values.max(axis=1), values.min(axis=1) - low)
+            low, high = bounds(boxes.low, boxes.high)
+            least, most = (
+                f.reduce(np.ascontiguousarray(values.T)) for f in (np.minimum, np.maximum)
+            )
+            beyond = np.nan_to_num(np.maximum(high - most, least - low), posinf=0)
             # Bounds are generous by about as much as the values vary.
-            errors += np.maximum(np.nan_to_num(beyond, posinf=0) - 2 * np.ptp(values, axis=1), 0)
+            hidden = np.maximum(beyond - 2 * (most - least), 0)
         sizes = np.einsum("bq,bq->b", weights, np.abs(values[:, :inner]))
-        return moments, sizes, errors * weights.sum(axis=1)
+        return moments, sizes, np.einsum("bq,bq->b", weights, errors), hidden * weights.sum(axis=1)
 
-    def _place(self, boxes: Boxes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each box's Gauss points and then corners, the weights, and the basis there."""
+    def _batches(self, cells: np.ndarray, corners: np.ndarray, size: float) -> Iterator[_Boxes]:
+        for first in range(0, len(cells), _BOXES_AT_ONCE):
+            part = slice(first, first + _BOXES_AT_ONCE)
+            yield self._place(cells[part], corners[part], size)
+
+    def _place(self, chosen: np.ndarray, corners: np.ndarray, size: float) -> _Boxes:
         cells, inner = self._cells, len(self._gauss)
         # Whole cells share their reference points.
-        corners = boxes.corners[: 1 if boxes.size == 1 else None, None]
-        reference = corners + boxes.size * np.vstack([self._gauss, self._corners])
-        weights = self._weights * boxes.size**cells.dimension
+        reference = corners[: 1 if size == 1 else None, None]
+        reference = reference + size * np.vstack([self._gauss, self._corners])
+        weights = self._weights * size**cells.dimension
         for axis in range(1, cells.dimension if cells.is_simplex else 0):
             rest = 1 - reference[..., :axis].sum(axis=2)
             reference[..., axis] *= rest
             weights = weights * rest[:, :inner]
         flat, shape = reference.reshape(-1, cells.dimension), (*reference.shape[:2], -1)
         maps = cells.element.tabulate(1, flat).reshape(1 + cells.dimension, *shape)
-        geometry = cells.points(boxes.cells)
+        geometry = cells.points(chosen)
         at = slice(1 if cells.is_simplex and cells.element.degree == 1 else inner)
         jacobians = np.stack([slopes[:, at] @ geometry for slopes in maps[1:]], axis=3)
-        basis = self._nodes.element.tabulate(0, flat).reshape(shape)
-        return maps[0] @ geometry, weights * np.abs(np.linalg.det(jacobians)), basis
-
-
-def _batches(rows: np.ndarray) -> list[np.ndarray]:
-    return np.split(rows, range(_BOXES_AT_ONCE, len(rows), _BOXES_AT_ONCE))
+        points = maps[0] @ geometry
+        by_point = np.ascontiguousarray(points.swapaxes(0, 1))
+        return _Boxes(
+            chosen,
+            cells.as_columns(points),
+            weights * np.abs(np.linalg.det(jacobians)),
+            self._nodes.element.tabulate(0, flat).reshape(shape),
+            cells.as_columns(by_point.min(axis=0)),
+            cells.as_columns(by_point.max(axis=0)),
+        )

@@ -151,7 +151,7 @@ class Forms:
         ) * self._dx()
         # A flow that does not fit its walls has sources and sinks too, which would feed wiggles.
         jacobian = ufl.Jacobian(self._domain)
-        slopes = ufl.dot(jacobian.T * ufl.grad(u), jacobian.T * ufl.grad(v)) / self._degree**2
+        slopes = ufl.dot(jacobian.T * ufl.grad(u), jacobian.T * ufl.grad(v))
         form += self.switch * abs(ufl.div(self.flux)) * slopes * self._dx(SMOOTHED)
         if weight := self._scheme.stabilisation / self._degree**1.5:
             # The harmonic mean leaves dry ground alone.

@@ -38,8 +38,6 @@ class Continuity:
         self._matrix.setSizes([(facets.owned, PETSc.DETERMINE)] * 2)
         self._matrix.setType("aij")
         self._matrix.setPreallocationCOO(*(np.append(p, own).astype(PETSc.IntType) for p in pairs))
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._matrix.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
         self._multipliers, self._right = self._matrix.createVecs()
         self._solver = _create_solver(self._matrix, dimension)
 
@@ -57,6 +55,7 @@ class Continuity:
         scales = facets.to_sides(self._scales)
         entries = scales[:, :, None] * self._local * scales[:, None, :]
         self._matrix.setValuesCOO(np.append(entries, ~self._matched))
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
 
     def mend(self, discharges: np.ndarray, outflows: np.ndarray) -> np.ndarray:
         """Return the nearest discharges that match across facets, and have these sums."""

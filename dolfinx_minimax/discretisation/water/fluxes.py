@@ -53,8 +53,9 @@ class FluxSpace:
         reference, weights = basix.make_quadrature(shape, 2 * degree)
         self._values = values = element.tabulate(0, reference)[0, :, :, 0]
         self._rule = reference, weights
+        self._gram = values.T * weights @ values / weights.sum()
         # The smallest flux with given traces and divergence.
-        root = linalg.inv(linalg.cholesky(np.kron(values.T * weights @ values, unit)))
+        root = linalg.inv(linalg.cholesky(np.kron(self._gram, unit)))
         conditions = np.vstack([self._traces, self._divergence])
         self._lifting = root @ linalg.pinv(conditions @ root, rtol=1e-10)
         means = self._side_means(on_facets)
@@ -99,6 +100,10 @@ class FluxSpace:
     def at_nodes(self, flux: np.ndarray) -> np.ndarray:
         """Return ``q`` at the element's nodes, as if each cell were affine."""
         return flux.reshape(-1, self.element.dim, self._dimension) @ self._piola.swapaxes(1, 2)
+
+    def mean_squares(self, at_nodes: np.ndarray) -> np.ndarray:
+        """Return the mean of ``|q|²`` over each cell, given :meth:`at_nodes`."""
+        return np.einsum("cni,cni->c", at_nodes, self._gram @ at_nodes)
 
     def _side_means(self, on_facets: np.ndarray) -> np.ndarray:
         """Return for each side the weights of its nodes in the mean over it."""

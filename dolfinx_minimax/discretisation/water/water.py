@@ -87,8 +87,7 @@ class Water:
         areas = self._transport.nodes.cells.volumes
         new, old = fluxes.at_nodes(balanced.flux), fluxes.at_nodes(balanced.given)
         changed, *flowing = (
-            areas / self.depth * np.einsum("cni,cni->c", q, q) / q.shape[1]
-            for q in (new - old, new, old)
+            areas / self.depth * fluxes.mean_squares(q) for q in (new - old, new, old)
         )
         return Mending(
             velocity=(new - old).mean(axis=1) / self.depth[:, None],

@@ -17,8 +17,9 @@ from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
-_SUDDEN = 0.15  # of the peak: a change in one step that the step cannot resolve
-_LONG, _SHORT = 1.5, 0.5  # Courant numbers: at which such a change rings, and which will do
+_SUDDEN = 0.1  # of the peak: a change in one step that may be too much for it
+_RINGING = 0.25  # such a change times the Courant number, from which it is
+_LONG, _SHORT = 0.75, 0.5  # Courant numbers: one that can ring at all, and one that will do
 _READINGS_REACH = 10.0  # times a reading: what the filter may infer away from the sensor
 _SUSPECT, _DIVERGED = 2.0, 1e3  # times the ceiling
 _LEAKY = 0.05  # of the largest mass
@@ -44,7 +45,8 @@ class Numerics:
     Attributes:
         ceiling: The most that the first estimate, the loads, the limits and the readings allow.
         peak: The largest concentration.
-        most_mass: The largest mass.
+        most_mass: The largest mass, with negative parts counted as positive.
+        leak: The budget's largest residual.
         excess: Where the concentration was furthest above the ceiling, as their ratio.
         hurried: Where a sudden change crossed the most nodes per unit time.
         decay: The fastest decay that a step did not resolve.
@@ -53,6 +55,7 @@ class Numerics:
     ceiling: float
     peak: float
     most_mass: float = 0.0
+    leak: float = 0.0
     excess: Worst = field(default_factory=list)
     hurried: Worst = field(default_factory=list)
     decay: float = 0.0
@@ -80,9 +83,14 @@ class Numerics:
         growth = math.exp(min(h * model.decay_rates[1], 100))
         growth *= (2 + h * drying) / max(2 - h * drying, 1e-9)
         ceiling = min((ceiling + rise + h * missing) * growth, 1e140)
-        found = {"ceiling": ceiling, "peak": max(self.peak, size)}
-        found["most_mass"] = max(self.most_mass, abs(step.budget.mass))
-        now = dataclasses.replace(self, **found)  # type: ignore[arg-type]
+        mass = total(layout.comm, np.abs(model.storage.volumes * step.after).sum())
+        now = dataclasses.replace(
+            self,
+            ceiling=ceiling,
+            peak=max(self.peak, size),
+            most_mass=max(self.most_mass, float(mass)),
+            leak=max(self.leak, step.budget.residual, key=abs),
+        )
 
         if size > _SUSPECT * ceiling:
             ratios = np.nan_to_num(sizes / max(ceiling, 1e-300), nan=np.inf).clip(max=1e30)
@@ -92,8 +100,8 @@ class Numerics:
             if size > _DIVERGED * ceiling:
                 raise ConvergenceError(f"the filter diverged: {_unstable(model, excess)}")
         if change > _SUDDEN * now.peak:
-            sudden = changes > _SUDDEN * now.peak
-            now = dataclasses.replace(now, hurried=_hurried(model, sudden, h, t, self.hurried))
+            shares = changes / max(now.peak, 1e-300)
+            now = dataclasses.replace(now, hurried=_hurried(model, shares, h, t, self.hurried))
         if not model.scheme.damps_stiff_steps and h * max(model.decay_rates) > SLOW_DECAY:
             now = dataclasses.replace(now, decay=max(self.decay, *model.decay_rates))
         return now
@@ -105,7 +113,7 @@ class Numerics:
             found["excess"] = _unstable(model, self.excess)
         if self.hurried:
             found["step"] = (
-                f"the step is too long: {describe(self.hurried)}, a front crosses several cells "
+                f"the step is too long: {describe(self.hurried)}, a front moves too far "
                 "within it, so the estimate overshoots and lags. Take a step of "
                 f"{_rounded_down(_SHORT / self.hurried[0]):g} or less"
             )
@@ -114,9 +122,9 @@ class Numerics:
                 "the step is too long for the decay, which this method does not split into "
                 f"substeps. Take a step of {_rounded_down(SLOW_DECAY / self.decay):g} or less"
             )
-        if abs(budget.residual) > _LEAKY * max(self.most_mass, budget.inflow, budget.released):
+        if abs(self.leak) > _LEAKY * max(self.most_mass, budget.inflow, budget.released):
             found["mass"] = (
-                f"the mass is not kept: {budget.residual:+.3g} is unexplained, and there was at "
+                f"the mass is not kept: up to {self.leak:+.3g} is unexplained, and there was at "
                 f"most {self.most_mass:.3g}. {_why_mass_is_lost(model)}"
             )
         return found
@@ -134,15 +142,16 @@ def _significance(model: Model) -> np.ndarray | float:
     return np.minimum(4 * depths / mean, 1)
 
 
-def _hurried(model: Model, sudden: np.ndarray, h: float, t: float, record: Worst) -> Worst:
+def _hurried(model: Model, changes: np.ndarray, h: float, t: float, record: Worst) -> Worst:
     """Return the record of nodes crossed per unit time, among cells with a sudden change."""
     layout, coefficients = model.layout, model.coefficients
-    cells = np.flatnonzero(sudden[layout.cell_dofs[: layout.share.own]].all(axis=1))
+    changes = changes[layout.cell_dofs[: layout.share.own]].mean(axis=1)
+    cells = np.flatnonzero(changes > _SUDDEN)
     velocity = coefficients.flux[cells].mean(axis=1) / coefficients.depth[cells, None]
     points = layout.cell_points[cells]
     lengths = np.ptp(points @ velocity[..., None], axis=(1, 2)) / layout.nodes.element.degree
     rates = np.einsum("ci,ci->c", velocity, velocity) / np.maximum(lengths, 1e-300)
-    fast = h * rates > _LONG + 1e-6
+    fast = (h * rates > _LONG + 1e-6) & (h * rates * changes[cells] > _RINGING)
     places = points[fast].mean(axis=1) + layout.nodes.cells.origin
     return worse(layout.comm, record, rates[fast], t, places)
 

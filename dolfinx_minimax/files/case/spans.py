@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 
 _PERIODIC = np.sin, np.cos, np.tan
+# These are least and greatest at the ends of their arguments' spans.
+_MONOTONE = (
+    *(np.add, np.subtract, np.multiply, np.negative, np.exp, np.minimum, np.maximum),
+    *(np.less, np.less_equal, np.greater, np.greater_equal),
+)
 _SPLITS, _ROUNDS = 32, 9  # which find a time to 3e-14 of its span
 _MOST_SPANS = 4096
 
@@ -33,7 +38,8 @@ def apply(function: Callable[..., Any], *arguments: Any) -> Any:
     first, *others = arguments
     if function in (np.equal, np.not_equal):
         first, others = apply(np.subtract, *arguments), [0.0]
-    choices = [_turning_points(first, function, others), *map(_turning_points, others)]
+    choices = [_turning_points(first, function, others)]
+    choices += [_turning_points(other, function, []) for other in others]
     results = [np.asarray(function(*choice), dtype=float) for choice in itertools.product(*choices)]
     return Span(functools.reduce(np.fmin, results), functools.reduce(np.fmax, results))
 
@@ -53,15 +59,17 @@ def switches(steps: Callable[[Span], Any], start: float, end: float) -> np.ndarr
     return lows[np.diff(lows, prepend=-np.inf) > 1.5 * width] + width / 2
 
 
-def _turning_points(argument: Any, function: Any = None, others: Any = ()) -> list[Any]:
+def _turning_points(argument: Any, function: Any, others: list[Any]) -> list[Any]:
     """Return the values in a span at which a function can be at its least or greatest."""
     if not isinstance(argument, Span):
         return [argument]
     low, high, turns = argument.low, argument.high, [0.0]
-    if function in _PERIODIC:
+    if function in _MONOTONE:
+        turns = []
+    elif function in _PERIODIC:
         turns = [(np.ceil(low / (np.pi / 2)) + quarter) * np.pi / 2 for quarter in range(4)]
-    elif function is np.mod:
+    elif function is np.mod and others:
         period = np.abs(Span.of(others[0]).high)
         wrap = (np.floor(low / period) + 1) * period
         turns = [wrap - 2 * np.spacing(np.abs(wrap)), wrap + 2 * np.spacing(np.abs(wrap))]
-    return [low, high, *(np.clip(turn, low, high) for turn in turns)]
+    return [low, high, *(np.minimum(np.maximum(turn, low), high) for turn in turns)]
