@@ -10,13 +10,14 @@ sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import against_peers
 import kernels
 import scaling
+import water
 
 PARTS = {
     part.__name__: part
     for part in (
         *(against_peers.paper, against_peers.filterpy, against_peers.letkf, kernels.riccati),
         *(scaling.subdomains, scaling.ranks, scaling.certificates, scaling.communication),
-        scaling.million,
+        *(scaling.million, water.depth),
     )
 }
 

@@ -1,6 +1,7 @@
-"""A twin experiment in San Francisco Bay, through a case file and the command line.
+"""A spill and twin experiments in San Francisco Bay, through case files and the command line.
 
-The mesh and the currents are those of NOAA's FVCOM forecast, cut to Richardson Bay. Each seed
+The mesh, the currents and the tide are those of NOAA's FVCOM forecast, cut to Richardson Bay. First
+comes a known spill of 600 kg, with its budget. In the twins, each seed
 draws a release and, apart from it, the places of twenty buoys. The truth is computed on a refined
 mesh with half the time step. The filter gets only the buoys' noisy readings.
 
@@ -11,6 +12,7 @@ divided by the same for the free run.
 import argparse
 import csv
 import itertools
+import json
 import subprocess
 import sys
 import tempfile
@@ -38,7 +40,7 @@ file = "{data}"
 [transport]
 velocity = {{ file = "{data}" }}
 diffusivity = {diffusivity}
-
+{depth}
 [time]
 start = {start}
 end = {end}
@@ -55,21 +57,54 @@ model = 1e-4
 """
 # The file does not say where its mesh was cut from the larger one.
 FACETS = 'facets = { coast = "all", sea = "lat < 37.858 or lon > -122.467" }\n'
+WALLS = 'length = 500.0\n\n[boundaries]\ncoast = "wall"\n'
+SPILL = """\
+[mesh]
+file = "{data}"
+facets = {{ coast = "all", sea = "lat < 37.858 or lon > -122.467" }}
+
+[transport]                          # concentrations in kg/m³
+velocity = {{ file = "{data}" }}
+depth = {{ file = "{data}" }}
+diffusivity = {{ along = 5.0, across = 1.0 }}
+decay = 1e-5
+
+[boundaries]
+coast = "wall"
+
+[[releases]]
+at = [-122.476, 37.864]
+mass = 600.0                         # kg
+time = 2024-05-23T04:00:00Z
+
+[time]
+start = 2024-05-23T00:00:00Z
+end = 2024-05-23T09:00:00Z
+step = 120
+
+[output]
+nonnegative = true
+
+[[probes]]
+name = "mass"
+total = "all"
+"""
 
 
 class Setup(NamedTuple):
-    """What a case adds to the plain one, and whether the coast of its truth is a wall."""
+    """What a case adds to the plain one, and whether its truth has walls, and also a depth."""
 
     facets: str = ""
     ending: str = ""
-    walled: bool = False
+    truth: str = "open"
 
 
 SETUPS = {
     "plain": Setup(),
     "length": Setup(ending="length = 500.0\n"),
-    "walls": Setup(FACETS, 'length = 500.0\n\n[boundaries]\ncoast = "wall"\n', walled=True),
-    "unaware": Setup(walled=True),  # the plain case, whose coast is open, against a walled truth
+    "walls": Setup(FACETS, WALLS, "walled"),
+    "unaware": Setup(truth="walled"),  # the plain case, whose coast is open
+    "depth": Setup(FACETS, WALLS, "deep"),
 }
 
 
@@ -81,7 +116,6 @@ class Bay:
         file = dm.read_mesh(data, MPI.COMM_SELF)
         self.projection, self.mesh = file.projection, file.mesh
         self.flow = dm.read_flow(data, projection=file.projection)
-        self.mean_flow = dm.read_flow(data, projection=file.projection, layer="mean")
         self.depth = dm.read_depth(data, projection=file.projection)
         self.fineness = 2**refinements
         x = self.mesh.geometry.x[:, :2]
@@ -113,14 +147,15 @@ class Bay:
         lon, lat = self.projection.to_lonlat(*midpoints.T[:2])
         return dolfinx.mesh.meshtags(self.mesh, 1, facets[(lat >= 37.858) & (lon <= -122.467)], 1)
 
-    def truth(self, release, walled, points, times):
+    def truth(self, release, kind, points, times):
         """Return the concentration at these times (rows) and points (columns)."""
         transport = dm.Transport(
             dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1)),
             velocity=self.flow,
             diffusivity=DIFFUSIVITY,
             facet_tags=self.coast(),
-            boundaries={1: dm.Boundary.wall() if walled else dm.Boundary.open()},
+            boundaries={1: dm.Boundary.open() if kind == "open" else dm.Boundary.wall()},
+            depth=self.depth if kind == "deep" else None,
             **release,
         )
         whole = dm.Decomposition.automatic(self.mesh, count=1)
@@ -141,7 +176,7 @@ class Bay:
 class Twin:
     """One release and its buoys, as files in a folder."""
 
-    def __init__(self, bay, folder, kind, seed, walled, options):
+    def __init__(self, bay, folder, kind, seed, water, options):
         self._bay, self._folder = bay, folder
         rng = np.random.default_rng(seed)
         buoys, centre = bay.draw(rng, options.scattered)
@@ -153,7 +188,7 @@ class Twin:
         leak = {"source": lambda x: LEAK_RATE * patch(x)}
         self._times = times = STEP * np.arange(1, round(options.hours * 3600 / STEP) + 1)
         release = leak if kind == "leak" else {"initial": patch}
-        truth = bay.truth(release, walled, np.vstack([buoys, bay.grid]), times)
+        truth = bay.truth(release, water, np.vstack([buoys, bay.grid]), times)
         read, self._truth = np.split(truth, [BUOYS], axis=1)
         read = read + rng.normal(0, NOISE, read.shape)
 
@@ -167,11 +202,12 @@ class Twin:
 
     def estimate(self, setup=None, ranks=1):
         """Run one of the setups, or else the free run, and return its values on the grid."""
-        bay, name = self._bay, setup or "free"
-        facets, ending, _ = SETUPS.get(setup, Setup())
+        bay, name, data = self._bay, setup or "free", self._bay.data.resolve().as_posix()
+        facets, ending, water = SETUPS.get(setup, Setup())
         text = (CASE + SENSORS * bool(setup)).format(
-            data=bay.data.resolve().as_posix(),
+            data=data,
             facets=facets,
+            depth=f'depth = {{ file = "{data}" }}\n' * (water == "deep"),
             diffusivity=DIFFUSIVITY,
             start=bay.date(0),
             end=bay.date(self._times[-1]),
@@ -183,9 +219,7 @@ class Twin:
         case, out = self._folder / f"{name}.toml", self._folder / f"{name}-{ranks}"
         case.write_text(text + ending + probes)
 
-        launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-        command = [sys.executable, "-m", "dolfinx_minimax", "run", case, "--out", out]
-        subprocess.run([*launcher, *command, "--overwrite"], check=True, stdout=subprocess.DEVNULL)
+        command("run", case, "--out", out, "--overwrite", ranks=ranks)
         estimate = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1, usecols=2)
         return estimate.reshape(-1, len(bay.grid))[1:]
 
@@ -194,11 +228,32 @@ class Twin:
         return errors[len(errors) // 2 :].sum()
 
 
+def command(*arguments, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    program = [*launcher, sys.executable, "-m", "dolfinx_minimax"]
+    subprocess.run([*program, *arguments], check=True, stdout=subprocess.DEVNULL)
+
+
+def spill(data, folder, draw):
+    """Run the known spill, and print its budget every hour."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "case.toml").write_text(SPILL.format(data=data.resolve().as_posix()), "utf-8")
+    command("run", folder / "case.toml", "--out", folder, "--overwrite", "--no-spread")
+    if draw:
+        command("plot", folder)
+    with (folder / "budget.csv").open(newline="") as file:
+        header, *rows = (row[:-1] for row in csv.reader(file))
+    print("A spill of 600 kg\n", *(f"{name:>11}" for name in header))
+    for row in np.array(rows, dtype=float)[::30]:
+        print("", *(f"{value:11.5g}" for value in row))
+    print("Balancing:", json.loads((folder / "summary.json").read_text())["balance"], end="\n\n")
+
+
 def main(arguments=None):
     """Print a table of the errors, and return them by release, seed, setup and ranks."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA, help="the FVCOM file")
-    parser.add_argument("--out", type=Path, help="keep the cases and results in this folder")
+    parser.add_argument("--out", type=Path, help="keep the cases, results and pictures in this folder")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument(
         "--releases", nargs="+", choices=["spill", "leak"], default=["spill", "leak"]
@@ -219,17 +274,18 @@ def main(arguments=None):
 
     bay, ratios, free = Bay(options.data, options.refinements), {}, None
     columns = [(setup, ranks) for setup in options.setups for ranks in options.ranks]
-    print("Error over the second half, as a share of the free run's (case/ranks)")
-    print("release seed", *(f"{f'{setup}/{ranks}':>9}" for setup, ranks in columns))
     with tempfile.TemporaryDirectory() as scratch:
+        spill(options.data, (options.out or Path(scratch)) / "600-kg", draw=bool(options.out))
+        print("Error over the second half, as a share of the free run's (case/ranks)")
+        print("release seed", *(f"{f'{setup}/{ranks}':>9}" for setup, ranks in columns))
         for kind, seed in itertools.product(options.releases, options.seeds):
-            for walled in sorted({SETUPS[setup].walled for setup in options.setups}):
-                folder = (options.out or Path(scratch)) / f"{kind}-{seed}{'-walled' * walled}"
-                twin = Twin(bay, folder, kind, seed, walled, options)
+            for water in sorted({SETUPS[setup].truth for setup in options.setups}):
+                folder = (options.out or Path(scratch)) / f"{kind}-{seed}-{water}"
+                twin = Twin(bay, folder, kind, seed, water, options)
                 if free is None:  # it knows of no release, so one serves for all
                     free = twin.estimate()
                 for setup, ranks in columns:
-                    if SETUPS[setup].walled == walled:
+                    if SETUPS[setup].truth == water:
                         error = twin.error(twin.estimate(setup, ranks))
                         ratios[kind, seed, setup, ranks] = error / twin.error(free)
             row = (f"{ratios[kind, seed, *column]:9.3f}" for column in columns)

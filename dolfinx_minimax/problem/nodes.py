@@ -1,5 +1,6 @@
 """The user's Lagrange space, seen as nodes and cells."""
 
+import math
 from functools import cached_property
 
 import basix
@@ -42,9 +43,10 @@ class Nodes:
 
     def add_up(self, cellwise: np.ndarray) -> np.ndarray:
         """Return the nodal sum of a cellwise array. Collective."""
-        sums = np.zeros((len(self.coordinates), *cellwise.shape[2:]))
-        np.add.at(sums, self.of_cells, cellwise)
-        return self._local.add_up(sums)
+        shape, nodes = cellwise.shape[2:], self.of_cells.ravel()
+        columns = cellwise.reshape(len(nodes), math.prod(shape)).T
+        sums = np.array([np.bincount(nodes, column, len(self.coordinates)) for column in columns])
+        return self._local.add_up(sums.T.reshape(len(self.coordinates), *shape))
 
     def with_ghosts(self, nodal: np.ndarray) -> np.ndarray:
         """Extend a nodal array to all nodes of this rank's cells. Collective."""

@@ -13,7 +13,7 @@ from dolfinx.fem import IntegralType, petsc
 from dolfinx.mesh import create_mesh
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.matrices.forms import Facet, Forms
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 
 _MEASURES = {"cell": IntegralType.cell} | {
@@ -54,7 +54,7 @@ class Assembly:
 
         elements = dict.fromkeys(symbol.ufl_element() for symbol in forms.symbols)
         spaces = {element: fem.functionspace(self._mesh, element) for element in elements}
-        scalars = spaces[forms.element]
+        self._apart = scalars = spaces[forms.element]
         self._coefficients = {
             symbol: fem.Function(spaces[symbol.ufl_element()], dtype=np.float64)
             for symbol in forms.symbols
@@ -83,7 +83,7 @@ class Assembly:
         blocks = function.x.array.reshape(-1, *values.shape[2:])
         blocks[function.function_space.dofmap.list] = values.take(self._cells, axis=0)
 
-    def bind(self, compiled: Any, domains: Mapping[int, np.ndarray]) -> fem.Form:
+    def bind(self, compiled: Any, domains: Mapping[int, np.ndarray], space: Any = None) -> fem.Form:
         """Attach a compiled form to cells and facets, given by their kinds."""
         entities: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
         integrals = compiled.ufl_form.integrals()
@@ -92,9 +92,17 @@ class Assembly:
             cells = slice(None, None, 1 if measure == "cell" else 2)
             chosen[cells] = self._position[chosen[cells]]
             entities.setdefault(_MEASURES[measure], []).append((kind, chosen))
-        spaces = [self._space] * len(compiled.ufl_form.arguments())
+        spaces = [space or self._space] * len(compiled.ufl_form.arguments())
         self._mesh.topology.create_entity_permutations()
         return fem.create_form(compiled, spaces, self._mesh, entities, self._coefficients, {})
+
+    def cell_matrices(self, compiled: Any, cells: np.ndarray) -> np.ndarray:
+        """Return a bilinear form's matrix on each of these cells alone."""
+        blocks = FormMatrix(self.bind(compiled, {CELLS: cells}, self._apart)).assemble()
+        dofs = self._apart.dofmap.list[self._position[cells]]
+        rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
+        entries = blocks[rows.ravel(), columns.ravel()] if len(cells) else np.empty(0)
+        return entries.reshape(rows.shape)
 
     def _facets(self, measure: IntegralType, sides: int) -> np.ndarray:
         topology = self._mesh.topology
@@ -122,6 +130,35 @@ class FormMatrix:
         petsc.assemble_matrix(self._matrix, self.form)
         self._matrix.assemble()
         return sparse.csr_array(self._matrix.getValuesCSR()[::-1], shape=self._matrix.size)
+
+
+class DepthMass:
+    """The mass matrix for any depth, as a sum of cell matrices that are assembled once.
+
+    Args:
+        assembly: Its cells and unknowns.
+        forms: The source of the form.
+        cells: Which of the assembly's cells to sum over.
+        mass: The matrix for a depth of 1, whose shape and pattern it takes.
+    """
+
+    def __init__(self, assembly: Assembly, forms: Forms, cells: np.ndarray, mass: sparse.csr_array):
+        self._mass, size, dofs = mass, mass.shape[1], assembly.dofs[cells].astype(np.int64)
+        self._cells, pattern = assembly.cells[cells], mass.tocoo()
+        known = pattern.row.astype(np.int64) * size + pattern.col
+        places = known.searchsorted((dofs[:, :, None] * size + dofs[:, None, :]).ravel())
+        matrices = assembly.cell_matrices(forms.mass, cells)
+        entries = matrices.ravel(), (places, np.arange(len(cells)).repeat(dofs.shape[1] ** 2))
+        self._map = sparse.csr_array(entries, shape=(mass.nnz, len(cells)))
+
+    def of(self, depth: np.ndarray) -> sparse.csr_array:
+        """Return the matrix, given the depth in each of the layout's cells."""
+        return with_entries(self._mass, self._map @ depth[self._cells])
+
+
+def with_entries(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:
+    """Return a matrix of the same pattern."""
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def assemble_vector(form: fem.Form) -> np.ndarray:

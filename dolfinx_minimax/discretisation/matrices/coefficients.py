@@ -46,8 +46,8 @@ class Coefficients:
             diffusivities = [mobile * values for values in diffusivities]
 
         loss = decay
-        if water.fluxes is not None and (balanced := water.balanced) is not None:
-            flux = given = layout.from_cells(water.fluxes.at_nodes(balanced.flux))
+        if (balanced := water.balanced) is not None:
+            flux = given = layout.from_cells(balanced.at_nodes)
             if forms.maps_flux:
                 given = layout.from_cells(balanced.flux).reshape(flux.shape)
             loss = decay + (depth * layout.from_cells(balanced.rain))[:, None]

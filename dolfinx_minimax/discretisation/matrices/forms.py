@@ -55,7 +55,7 @@ class Forms:
 
     Attributes:
         maps_flux: Whether ``flux`` is given on the reference cell. Otherwise it is ``q`` itself.
-        mass: ``M``, with the depth as ``data``.
+        mass: ``M`` for a depth of 1.
         operator: ``S``, with the speed in each cell as ``data``, and smoothing as ``switch``.
         source: The part of ``f`` from the source ``data``.
         boundary: The part of ``f`` from the boundary values ``data``.
@@ -114,7 +114,7 @@ class Forms:
             return fem.compile_form(nodes.comm, form, {"scalar_type": np.float64})
 
         terms = self._in_cells(u, v) + self._on_boundary(u, v) + self._on_cuts(u, v)
-        self.mass = compile(self.data * u * v * self._dx())
+        self.mass = compile(u * v * self._dx())
         self.operator = compile(-terms)
         self.source = compile(self.data * v * self._dx())
         self.boundary = compile(self._boundary_values(self.data, v))

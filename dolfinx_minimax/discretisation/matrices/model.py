@@ -9,12 +9,14 @@ from scipy import sparse
 from dolfinx_minimax.discretisation.matrices import stepping
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
+    DepthMass,
     FormMatrix,
     assemble_vector,
     sort_facets,
+    with_entries,
 )
 from dolfinx_minimax.discretisation.matrices.coefficients import Coefficients
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Facet, Forms, Scheme
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms, Scheme
 from dolfinx_minimax.discretisation.matrices.operator import Operator
 from dolfinx_minimax.discretisation.matrices.stepping import Stepping, System
 from dolfinx_minimax.discretisation.matrices.storage import Storage, Storages
@@ -50,11 +52,11 @@ class Model:
         water: The depth and the flux of the present step.
         coefficients: Its coefficients.
         mass: ``M`` in its middle, with a block for each subdomain.
+        areas: Its diagonal for a depth of 1.
         sinks: Where it loses mass.
         decay_rates: Its fastest decay and its fastest growth.
         smoothing: How far, from 0 to 1, a flow through the walls makes it smooth.
         storages: The water at its start and at its end.
-        smooths: Whether there are walls that the flow might cross.
         is_steady: Whether ``M`` and ``S`` are known never to change.
         version: Changes whenever they do.
     """
@@ -72,10 +74,9 @@ class Model:
         is_cut = share.labels[inner[:, 0]] != share.labels[inner[:, 2]]
         conditions = layout.condition_of_facets[tuple(outer.T)]
         self.kinds = [kind for kind, _ in transport.conditions]
-        self.smooths = "wall" in self.kinds and not transport.is_balanced
+        self._may_cross = "wall" in self.kinds and not transport.is_balanced
         domains = sort_facets(outer, conditions, self.kinds) | {
             CELLS: np.arange(share.own),
-            SMOOTHED: np.arange(share.own * self.smooths),
             Facet.INSIDE: inner[~is_cut],
             Facet.CUT: inner[is_cut],
         }
@@ -92,10 +93,11 @@ class Model:
         self._boundaries = [assembly.bind(forms.boundary, facets) for facets in groups]
         self._diffusion = [assembly.bind(forms.diffusion, facets) for facets in groups]
 
-        self._mass_form = FormMatrix(assembly.bind(forms.mass, domains))
-        self.mass = self._weighted_mass(np.ones(len(layout.cell_nodes)))
-        if transport.depth is None:
-            del self._mass_form
+        size = layout.size
+        self.mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()[:size, :size]
+        self.areas = self.mass.diagonal()
+        if transport.depth is not None:
+            self._depth_mass = DepthMass(assembly, forms, domains[CELLS], self.mass)
         self._split()
         self._storages = Storages(transport, layout, water.depths.film)
         self._fields = *transport.diffusivities, transport.decay
@@ -130,10 +132,10 @@ class Model:
         self.coefficients = Coefficients.fetch(self.transport, self.water, self.forms, self.layout)
         for symbol, values in self.coefficients.symbols.items():
             self._assembly.set(symbol, values)
-        self.smoothing = self._smoothing() if self.smooths else 0.0
+        self.smoothing = self._smoothing() if self._may_cross else 0.0
         self._entries = self._operator.assemble(self.coefficients.speeds, self.smoothing).data
         if self.transport.depth is not None:
-            self.mass = self._weighted_mass(self.coefficients.depth)
+            self.mass = self._depth_mass.of(self.coefficients.depth)
         decay = self.transport.decay.cellwise()
         rates = largest(self.layout.comm, [decay.max(initial=0), -decay.min(initial=0)])
         self.decay_rates = float(rates[0]), float(rates[1])
@@ -187,23 +189,19 @@ class Model:
         share, water, swell = stepping.implicit_share(is_stiff), self.water, None
         if is_stiff and water.before is not water.after:
             change = self.layout.from_cells(water.after.depth - water.before.depth)
-            swell = self._weighted_mass(change / count)
+            swell = self._depth_mass.of(change / count)
         entries = h * share * self._entries
-        coupling = _with_entries(self._coupling, entries[self._in_coupling])
+        coupling = with_entries(self._coupling, entries[self._in_coupling])
 
         def system(number: int) -> System:
             mass, blocks = self.mass, -entries[self._in_blocks]
             if swell is not None:
                 from_middle = number + 1 - share - count / 2
-                mass = _with_entries(mass, mass.data + from_middle * swell.data)
+                mass = with_entries(mass, mass.data + from_middle * swell.data)
             blocks[self._of_mass] += mass.data
-            return System(h, is_stiff, mass, swell, _with_entries(self._blocks, blocks), coupling)
+            return System(h, is_stiff, mass, swell, with_entries(self._blocks, blocks), coupling)
 
         return (system(0),) * count if swell is None else tuple(map(system, range(count)))
-
-    def _weighted_mass(self, depth: np.ndarray) -> sparse.csr_array:
-        self._assembly.set(self.forms.data, depth[:, None])
-        return self._mass_form.assemble()[: self.layout.size, : self.layout.size]
 
     def _fastest_rate(self) -> float:
         rates = -self._entries[self._diagonal] / self.mass.diagonal()
@@ -248,7 +246,3 @@ class Model:
             m.row.astype(np.int64) * size + m.col for m in (self._blocks.tocoo(), self.mass.tocoo())
         )
         self._of_mass = blocks.searchsorted(mass).astype(np.int32)
-
-
-def _with_entries(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.discretisation.matrices.assembly import Assembly, FormMatrix
-from dolfinx_minimax.discretisation.matrices.forms import Facet, Forms
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Facet, Forms
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 
 _MOST_RECORDED = 5_000_000  # entries of facet matrices
@@ -24,7 +24,8 @@ class Operator:
         self, forms: Forms, layout: Layout, assembly: Assembly, domains: Mapping[int, np.ndarray]
     ):
         self._forms, self._layout, self._assembly = forms, layout, assembly
-        self._domains, self._matrix = domains, FormMatrix(assembly.bind(forms.operator, domains))
+        self._domains = dict(domains)
+        self._matrix = FormMatrix(assembly.bind(forms.operator, domains))
         self._pairs = (
             domains[Facet.INSIDE][:, ::2] if forms.is_stabilised else np.empty((0, 2), int)
         )
@@ -43,9 +44,9 @@ class Operator:
         entries = len(self._pairs) * (2 * forms.element.dim) ** 2
         if self._assemblies == 3 and 0 < entries <= _MOST_RECORDED:
             self._recorded = self._record()
-            self._matrix.form = assembly.bind(
-                forms.operator, {**self._domains, Facet.INSIDE: self._pairs[:0]}
-            )
+            self._integrate_over(Facet.INSIDE, self._pairs[:0])
+        if smoothing and SMOOTHED not in self._domains:
+            self._integrate_over(SMOOTHED, self._domains[CELLS])
         if self._recorded is None:
             assembly.set(forms.data, speeds[:, None])
             return self._matrix.assemble()
@@ -56,6 +57,10 @@ class Operator:
         matrix = self._matrix.assemble()
         matrix.data += self._recorded @ means
         return matrix
+
+    def _integrate_over(self, kind: int, entities: np.ndarray) -> None:
+        self._domains[kind] = entities
+        self._matrix.form = self._assembly.bind(self._forms.operator, self._domains)
 
     def _record(self) -> sparse.csr_array:
         """Return the map from the facets' speeds to the stabilisation's entries of ``S``."""

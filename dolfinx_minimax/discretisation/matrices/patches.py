@@ -7,11 +7,12 @@ from scipy import sparse
 
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
+    DepthMass,
     FormMatrix,
     assemble_vector,
     sort_facets,
 )
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Facet
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.matrices.operator import Operator
 from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
@@ -50,11 +51,10 @@ class Patches:
         domains = sort_facets(outer, conditions, model.kinds)
         stabilised = (pieces[inner[:, 0]] >= 1) & (pieces[inner[:, 0]] <= len(exact))
         domains |= {CELLS: np.arange(len(cells)), Facet.INSIDE: inner[stabilised]}
-        domains[SMOOTHED] = np.arange(len(cells) * model.smooths)
-        assembly.set(forms.data, 1.0)
-        mass_form = FormMatrix(assembly.bind(forms.mass, domains))
-        self._mass = self._weighted_mass = mass_form.assemble()
-        self._mass_form = mass_form if forms.has_depth else None
+        self._mass = self._weighted_mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()
+        self._depth_mass = None
+        if forms.has_depth:
+            self._depth_mass = DepthMass(assembly, forms, domains[CELLS], self._mass)
         self._matrix = Operator(forms, layout, assembly, domains)
         boundary = np.vstack([domains[Facet.OPEN], domains[Facet.FIXED]])
         self._inflow_forms = [
@@ -72,13 +72,12 @@ class Patches:
             for symbol, values in coefficients.symbols.items():
                 self._assembly.set(symbol, values)
             self._operator = self._matrix.assemble(coefficients.speeds, model.smoothing)
-            if self._mass_form is not None:
-                self._assembly.set(model.forms.data, coefficients.depth[:, None])
-                self._weighted_mass = self._mass_form.assemble()
+            if self._depth_mass is not None:
+                self._weighted_mass = self._depth_mass.of(coefficients.depth)
             self._inflows = np.column_stack([assemble_vector(f) for f in self._inflow_forms])
             self._inflows_of.clear()
             if model.is_steady:  # the mesh goes with these
-                del self._matrix, self._inflow_forms, self._mass_form, self._assembly
+                del self._matrix, self._inflow_forms, self._assembly
 
     def mass(self, subdomain: Subdomain) -> sparse.csr_array:
         """Return the patch's ``M`` for a depth of 1."""

@@ -21,12 +21,14 @@ class Balanced:
 
     Attributes:
         flux: ``q̂``, as :class:`FluxSpace` keeps it.
-        given: The same before it was balanced.
+        at_nodes: ``q`` itself.
+        given: ``q`` before it was balanced.
         rain: The clean water that each cell gains from nowhere, per volume and time.
         seepage: The water per unit time that each cell of a pool exchanges across dry ground.
     """
 
     flux: np.ndarray
+    at_nodes: np.ndarray
     given: np.ndarray
     rain: np.ndarray
     seepage: np.ndarray
@@ -82,7 +84,7 @@ class Balancer:
         discharges = self._continuity.mend(space.discharges(flux), rain * volumes - gains)
         flux = space.adjust(flux, discharges * ~self._closed, self._closed)
         seepage = in_pool * (bodies.is_open[bodies.numbers] | (rain == 0)) * np.abs(gains)
-        return Balanced(flux, given, rain, seepage)
+        return Balanced(flux, space.at_nodes(flux), space.at_nodes(given), rain, seepage)
 
     def _bodies(self, cells: np.ndarray) -> _Bodies:
         numbers, count = self._facets.bodies(cells)

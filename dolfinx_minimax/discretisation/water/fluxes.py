@@ -38,8 +38,8 @@ class FluxSpace:
             jacobians
         )
         self._embedding = np.kron(given.tabulate(0, element.points)[0, :, :, 0], unit)
-        middle = cells.jacobians(element.points.mean(axis=0, keepdims=True))[:, 0]
-        self._piola = middle / np.abs(np.linalg.det(middle))[:, None, None]
+        middle = cells.jacobians(element.points.mean(axis=0, keepdims=True))
+        self._piola = middle / np.abs(np.linalg.det(middle))[..., None, None]
         sizes = np.abs(np.linalg.det(cells.jacobians(element.points)))
         self._densities = np.broadcast_to(sizes / cells.volumes[:, None], (len(sizes), element.dim))
 
@@ -53,9 +53,9 @@ class FluxSpace:
         reference, weights = basix.make_quadrature(shape, 2 * degree)
         self._values = values = element.tabulate(0, reference)[0, :, :, 0]
         self._rule = reference, weights
-        self._gram = values.T * weights @ values / weights.sum()
+        self._gram = np.kron(values.T * weights @ values / weights.sum(), unit)
         # The smallest flux with given traces and divergence.
-        root = linalg.inv(linalg.cholesky(np.kron(self._gram, unit)))
+        root = linalg.inv(linalg.cholesky(self._gram))
         conditions = np.vstack([self._traces, self._divergence])
         self._lifting = root @ linalg.pinv(conditions @ root, rtol=1e-10)
         means = self._side_means(on_facets)
@@ -63,7 +63,7 @@ class FluxSpace:
 
     def interpolate(self, cellwise: np.ndarray) -> np.ndarray:
         """Return the flux with these values at the user's nodes. It is as continuous as they."""
-        pulled = (self._cofactors @ cellwise[..., None]).reshape(-1, self._embedding.shape[1])
+        pulled = _transform(self._cofactors, cellwise).reshape(-1, self._embedding.shape[1])
         return pulled @ self._embedding.T
 
     def discharges(self, flux: np.ndarray) -> np.ndarray:
@@ -99,11 +99,12 @@ class FluxSpace:
 
     def at_nodes(self, flux: np.ndarray) -> np.ndarray:
         """Return ``q`` at the element's nodes, as if each cell were affine."""
-        return flux.reshape(-1, self.element.dim, self._dimension) @ self._piola.swapaxes(1, 2)
+        return _transform(self._piola, flux.reshape(-1, self.element.dim, self._dimension))
 
     def mean_squares(self, at_nodes: np.ndarray) -> np.ndarray:
         """Return the mean of ``|q|²`` over each cell, given :meth:`at_nodes`."""
-        return np.einsum("cni,cni->c", at_nodes, self._gram @ at_nodes)
+        rows = at_nodes.reshape(-1, len(self._gram))
+        return np.einsum("ci,ci->c", rows, rows @ self._gram)
 
     def _side_means(self, on_facets: np.ndarray) -> np.ndarray:
         """Return for each side the weights of its nodes in the mean over it."""
@@ -118,6 +119,13 @@ class FluxSpace:
             values = self.element.tabulate(0, origin + points @ (others - origin))[0, :, :, 0]
             means.append(weights @ values[:, dofs] / weights.sum())
         return np.array(means)
+
+
+def _transform(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply each node's vector by its own matrix, or by its cell's."""
+    if matrices.shape[1] == 1:
+        return vectors @ np.ascontiguousarray(matrices[:, 0].swapaxes(1, 2))
+    return np.einsum("cnij,cnj->cni", matrices, vectors)
 
 
 def _normals(shape: basix.CellType) -> np.ndarray:

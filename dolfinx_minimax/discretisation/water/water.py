@@ -85,12 +85,12 @@ class Water:
 
     def _compare(self, fluxes: FluxSpace, balanced: Balanced) -> Mending:
         areas = self._transport.nodes.cells.volumes
-        new, old = fluxes.at_nodes(balanced.flux), fluxes.at_nodes(balanced.given)
+        new, old = balanced.at_nodes, balanced.given
         changed, *flowing = (
             areas / self.depth * fluxes.mean_squares(q) for q in (new - old, new, old)
         )
         return Mending(
-            velocity=(new - old).mean(axis=1) / self.depth[:, None],
+            velocity=np.einsum("cni->ci", new - old) / (new.shape[1] * self.depth[:, None]),
             changed=changed,
             flowing=np.maximum(*flowing),
             rain=balanced.rain * self.depth * areas,

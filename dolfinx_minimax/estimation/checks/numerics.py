@@ -136,10 +136,7 @@ def _significance(model: Model) -> np.ndarray | float:
         return 1.0
     layout, areas = model.layout, model.transport.nodes.cells.volumes
     mean = total(layout.comm, areas @ model.water.depth) / model.transport.nodes.cells.volume
-    depths = np.zeros(layout.size)
-    own = slice(layout.share.own)
-    np.maximum.at(depths, layout.cell_dofs[own], model.coefficients.depth[own, None])
-    return np.minimum(4 * depths / mean, 1)
+    return np.minimum(4 * model.mass.diagonal() / model.areas / mean, 1)
 
 
 def _hurried(model: Model, changes: np.ndarray, h: float, t: float, record: Worst) -> Worst:
