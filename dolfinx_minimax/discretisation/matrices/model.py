@@ -27,7 +27,8 @@ from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.transport import Transport
 
 # The shares of the flow along the walls that cross them, between which smoothing sets in.
-_TANGENTIAL, _CROSSING = 0.05, 0.15
+# Currents that are interpolated to their own model's coast have about 0.25, and need none.
+_TANGENTIAL, _CROSSING = 0.35, 0.5
 
 
 @dataclass(frozen=True, eq=False)
