@@ -253,7 +253,9 @@ def main(arguments=None):
     """Print a table of the errors, and return them by release, seed, setup and ranks."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA, help="the FVCOM file")
-    parser.add_argument("--out", type=Path, help="keep the cases, results and pictures in this folder")
+    parser.add_argument(
+        "--out", type=Path, help="keep the cases, results and pictures in this folder"
+    )
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument(
         "--releases", nargs="+", choices=["spill", "leak"], default=["spill", "leak"]

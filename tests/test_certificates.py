@@ -1,6 +1,7 @@
 """Certificates against brute force, replays and Monte Carlo, all through the forward filter."""
 
 import functools
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -9,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from helpers import WORLD, bump, gathered, interpolated, last, random_readings, unit_space
+from waters import Scales, walls
 
 import dolfinx_minimax as dm
 
@@ -106,6 +108,31 @@ def test_replaying_the_worst_case_attains_the_bias(method, options):
             [field(t).x.array for t in middles] for field in (worst.model, worst.inflow)
         )
         assert np.abs(model[2]).max() == pytest.approx(0.3 + middles[2])
+        error = measure(twin.errors(worst.initial().x.array, model, inflow)[-1])
+        assert abs(error) == pytest.approx(bound.bias, rel=1e-9)
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("decay", [0.0, 8.0])
+def test_the_same_with_a_tide_dry_ground_and_releases(decay):
+    def depth(x, t):
+        return 0.8 - x[0] + 0.1 * x[1] + 0.4 * np.cos(6 * t)
+
+    V = unit_space("triangle", 9)
+    twin = Twin(V, (3, 2), "default", steps=6, diffusivity={"along": 0.01, "across": 0.002})
+    spills = [dm.Release((0.3, 0.4), mass=0.1, time=0.23), dm.Release((0.2, 0.7), rate=0.1)]
+    twin.flow |= {"depth": depth, "dry_depth": 1e-3, "decay": decay, "releases": spills, **walls(V)}
+    twin.sensors["points"][::3] = 0.7, 0.5  # which falls dry
+    probes = [dm.Probe.point("cut", (1 / 3, 1 / 3)), dm.Probe.total("mass")]
+    scales, middles = Scales(V, depth, 1e-3), DT * (np.arange(6) + 0.5)
+    measures = [
+        lambda e: gathered(e)[33],
+        lambda e: scales.mass(SimpleNamespace(estimate=e, t=6 * DT)),
+    ]
+    for bound, measure in zip(twin.certify(probes, worst_case=True), measures, strict=True):
+        worst = bound.worst_case
+        model, inflow = ([f(t).x.array for t in middles] for f in (worst.model, worst.inflow))
         error = measure(twin.errors(worst.initial().x.array, model, inflow)[-1])
         assert abs(error) == pytest.approx(bound.bias, rel=1e-9)
 

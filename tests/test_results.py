@@ -266,7 +266,7 @@ def test_the_command_draws_everything_even_without_opengl(named):
     arguments = [sys.executable, "-m", "dolfinx_minimax", "plot", str(named)]
     subprocess.run([*arguments, "--at", "2026-05-01T06:00:00.6Z"], env=environment, check=True)
     pictures = {file.name for file in (named / "plots").iterdir()}
-    assert pictures == {"fields.png", "fields.gif", "probes.png", "readings.png"}
+    assert pictures == {"fields.png", "fields.gif", "probes.png", "readings.png", "budget.png"}
     with pillow.open(named / "plots" / "fields.gif") as animation:
         assert animation.n_frames == 5
 

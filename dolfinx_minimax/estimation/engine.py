@@ -166,6 +166,8 @@ class Engine:
                 field.update(interval.end if field is self.transport.depth else interval.at(0.5))
         for t in (until, self.t):
             self.transport.velocity.update(t)
+        if self.transport.depth is not None:
+            self.transport.depth.update(self.t)
         return self.clock.count(self.t, until)
 
     def changed_by_hand(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_minimax.errors import check_count, check_number, require
 from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import panels
-from dolfinx_minimax.plots.scenes import read_frame
+from dolfinx_minimax.plots.scenes import in_water, read_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,7 +66,7 @@ def _pictures(saved: Saved, frames: list[tuple[float, Path]], dpi: int) -> Itera
     grid = read_frame(frames[0][1])
     names = [name for name in ("estimate", "spread") if name in grid.point_data]
     # Each frame is read twice, since all of them together need not fit in memory.
-    grids = (read_frame(file) for _, file in frames)
+    grids = (in_water(read_frame(file)) for _, file in frames)
     extremes = np.array([[each.get_data_range(name) for name in names] for each in grids])
     ranges = dict(zip(names, extremes.swapaxes(0, 1), strict=True))
     layout = panels.curves if grid.get_cell(0).dimension == 1 else panels.maps

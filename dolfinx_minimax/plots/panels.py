@@ -44,7 +44,10 @@ def curves(saved: Saved, grid: Any, ranges: Ranges, dpi: int) -> Iterator[Panels
         def draw(grid: Any) -> list[Any]:
             order, added = np.argsort(grid.points[:, 0]), []
             for name, axes in panels.items():
-                x, values = grid.points[order, 0], grid[name][order]
+                x, values = (
+                    grid.points[order, 0],
+                    np.where(_is_wet(grid), grid[name], np.nan)[order],
+                )
                 added += axes.plot(x, values, color=colours[name])
                 added.append(axes.fill_between(x, values, color=colours[name], alpha=0.15, lw=0))
             return added
@@ -127,6 +130,12 @@ def _apart(low: float, high: float) -> tuple[float, float]:
     if high - low > 1e-9 * abs(high):
         return low, high
     return (min(0, 2 * high), max(0, 2 * high)) if high else (0, 1)
+
+
+def _is_wet(grid: Any) -> np.ndarray:
+    """Return whether each point of a line belongs to a wet cell."""
+    wet = grid["dry"] == 0 if "dry" in grid.cell_data else slice(None)
+    return np.isin(np.arange(grid.n_points), grid.cell_connectivity.reshape(grid.n_cells, -1)[wet])
 
 
 def _cuts_of_line(grid: Any) -> np.ndarray:

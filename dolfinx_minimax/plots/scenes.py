@@ -17,6 +17,13 @@ _FOLD = np.cos(np.radians(50))
 _THINNEST = 0.25  # of the longest side; a thinner 3D mesh is stretched to that
 
 
+def in_water(grid: Any) -> Any:
+    """Return a frame without its dry cells, unless it has no others."""
+    if "dry" not in grid.cell_data or grid["dry"].all() or not grid["dry"].any():
+        return grid
+    return grid.extract_cells(grid["dry"] == 0)
+
+
 def read_frame(path: Path) -> Any:
     """Return a frame as a pyvista grid."""
     pyvista = require("pyvista", "plot")
@@ -82,7 +89,7 @@ class Camera:
 
     def scene(self, grid: Any, names: list[str]) -> Scene:
         """Return the picture of a frame. In 3D, it has three slices through the peak."""
-        grid = self._to_unit(grid)
+        grid = self._to_unit(in_water(grid))
         surface = _joined(_surface(grid, 2) if self.dimension == 2 else _slices(grid))
         points, triangles = self._from_unit(surface.points), surface.regular_faces
         fields = {name: np.asarray(surface.point_data[name]) for name in names}

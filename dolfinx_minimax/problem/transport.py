@@ -67,7 +67,7 @@ class Transport:
         depth: ``H``, the whole water column of a 2D mesh or the cross-section of a 1D one. It is
             read at the ends of each step. Totals and means are weighted with it.
         dry_depth: The depth up to which ground is dry, and the film that it keeps. By default
-            a thousandth of the mean depth at the start, and at most 0.01.
+            0.01, or a thousandth of the mean depth at the start if that is less and not from files.
         balance: Whether to replace the flow by the nearest one that obeys continuity and the
             walls, which keeps the mass. By default, if there is a depth.
         releases: Spills and leaks at points.

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.loads.means import Means, Window
+from dolfinx_minimax.discretisation.loads.means import USE_RELEASES, Means, Window
+from dolfinx_minimax.discretisation.loads.narrow import Subdivision
 from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.matrices.stepping import GAMMA, Stepping
@@ -42,13 +43,14 @@ class Loads:
     def __init__(self, model: Model, locator: Locator, clock: Clock):
         self._model, transport = model, model.transport
         nodes = transport.nodes
-        self._source = Means(transport.source, nodes, in_space=True)
+        subdivision = Subdivision(nodes, is_repeated=transport.source.follows_time)
+        self._source = Means(transport.source, nodes, subdivision)
         self._imposing = [
             (number, field)
             for number, (kind, field) in enumerate(transport.conditions)
             if kind != "wall"
         ]
-        self._values = {field: Means(field, nodes, in_space=False) for _, field in self._imposing}
+        self._values = {field: Means(field, nodes) for _, field in self._imposing}
         self.releases = [
             PlacedRelease(release, number, nodes, locator, clock)
             for number, release in enumerate(transport.releases, start=1)
@@ -129,14 +131,13 @@ class Loads:
         return layout.split_up(nodal, storage.shares)
 
     def _check_initial(self, start: float) -> dict[str, str]:
-        field = self._model.transport.initial
-        found = Means(field, self._model.transport.nodes, in_space=True).look_between_nodes(start)
+        field, nodes = self._model.transport.initial, self._model.transport.nodes
+        found = Means(field, nodes, Subdivision(nodes, is_rough=True)).look_between_nodes(start)
         if found is None or abs(found.seen - found.amount) <= _LOST * found.size:
             return {}
         return {
             "initial": f"{field.name} has the integral {found.amount:.3g}, but its values at the "
-            f"nodes give {found.seen:.3g}; refine the mesh, or give what is spilt at a point as "
-            "a release: [[releases]] in a case, or Release in the library"
+            f"nodes give {found.seen:.3g}; refine the mesh, or {USE_RELEASES}"
         }
 
 

@@ -13,8 +13,11 @@ from dolfinx_minimax.parallel import collectively, largest, total
 from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.nodes import Nodes
 
+USE_RELEASES = (
+    "give what enters at a point as a release: [[releases]] in a case, or Release in the library"
+)
 _UNTRUSTED = 0.1  # the share of its integral by which a field may be off without a word
-_FINE_DEGREE = 15
+_FINE_DEGREES = 31, 15, 7  # by dimension
 
 
 class Window(NamedTuple):
@@ -48,15 +51,15 @@ class Means:
     Args:
         field: What to average.
         nodes: Its nodes.
-        in_space: Whether to look between the nodes too.
+        subdivision: What looks between the nodes, if that is wanted.
 
     Attributes:
         concern: What the user should know of a field that could not be resolved.
     """
 
-    def __init__(self, field: Field, nodes: Nodes, *, in_space: bool):
+    def __init__(self, field: Field, nodes: Nodes, subdivision: Subdivision | None = None):
         self.field, self._nodes, cells = field, nodes, nodes.cells
-        self._subdivision = Subdivision(nodes, is_repeated=field.follows_time) if in_space else None
+        self._subdivision = subdivision
         self._box = cells.as_columns(0 * cells.extent), cells.as_columns(cells.extent)
         self._latest: tuple[int, np.ndarray] = 0, np.empty(0)
         self.concern: str | None = None
@@ -99,13 +102,11 @@ class Means:
             return cellwise
         if (resolved := self._integrate(cellwise, rule)) is None:
             return cellwise
-        is_blind = not (resolved.size or field.follows_time or hasattr(field.source, "bounds"))
-        if is_blind or resolved.doubt > _UNTRUSTED * resolved.size:
-            self.concern = (
-                f"{field.name} is {'0 wherever it was sampled' if is_blind else 'too narrow'}"
-                f"{'' if is_blind else ' to be integrated reliably'}; give what enters at a point "
-                "as a release: [[releases]] in a case, or Release in the library"
-            )
+        # Without bounds, a source that lies wholly between the samples looks like none at all.
+        if not (resolved.size or field.follows_time or hasattr(field.source, "bounds")):
+            self.concern = f"{field.name} is 0 wherever it was sampled; {USE_RELEASES}"
+        elif resolved.doubt > _UNTRUSTED * resolved.size:
+            self.concern = f"{field.name} is too narrow to be integrated; {USE_RELEASES}"
         return resolved.values
 
     def _integrate(self, cellwise: np.ndarray, rule: Rule) -> Resolved | None:
@@ -133,7 +134,7 @@ class Means:
         source, nodes = self.field.source, self._nodes
         if not ufl.algorithms.extract_type(source, ufl.SpatialCoordinate):
             return None
-        dx = ufl.dx(nodes.space.mesh, degree=_FINE_DEGREE)
+        dx = ufl.dx(nodes.space.mesh, degree=_FINE_DEGREES[nodes.cells.dimension - 1])
         sums = [fem.assemble_scalar(fem.form(f * dx)) for f in (source, abs(source))]
         amount, size, seen = total(nodes.comm, [*sums, (nodes.integrals * cellwise).sum()]).tolist()
         return Resolved(cellwise, seen, amount, size, abs(amount - seen))

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.nodes import Nodes
 
-_ERROR = 1e-5  # of a box, relative to the whole integral
+_ERROR, _ROUGH = 1e-5, 1e-3  # of a box, relative to the whole integral
 _DEEPEST = 30
 _MOST_BOXES = 200_000
 _BOXES_AT_ONCE = 20_000
@@ -64,9 +64,11 @@ class Subdivision:
         nodes: The space.
         is_repeated: Whether it is used in every step. A function that whole cells show to be
             smooth is then left at that.
+        is_rough: Whether a percent or so will do, with the same short cut.
     """
 
-    def __init__(self, nodes: Nodes, *, is_repeated: bool):
+    def __init__(self, nodes: Nodes, *, is_repeated: bool = False, is_rough: bool = False):
+        self._is_hasty, self._error = is_repeated or is_rough, _ROUGH if is_rough else _ERROR
         self._is_repeated, self._whole_cells = is_repeated, list[_Boxes]()
         self._nodes, self._cells, dimension = nodes, nodes.cells, nodes.cells.dimension
         x, w = np.polynomial.legendre.leggauss(nodes.element.degree + 1)
@@ -97,12 +99,12 @@ class Subdivision:
             moments, sizes, errors, hidden = map(np.concatenate, zip(none, *parts, strict=True))
             size, doubt, unseen = total(comm, [done + sizes.sum(), errors.sum(), hidden.sum()])
             is_smooth = doubt <= _SMOOTH * size and unseen <= _ERROR * size
-            if depth == 0 and self._is_repeated and is_smooth:
+            if depth == 0 and self._is_hasty and is_smooth:
                 resolved = self._decide(cellwise, moments, size, 0.0)
                 if resolved.values is cellwise:
                     return resolved
             errors += hidden
-            rough = errors > _ERROR * max(size, largest(comm, errors.max(initial=0)))
+            rough = errors > self._error * max(size, largest(comm, errors.max(initial=0)))
             children, doubt = total(comm, [rough.sum() * len(self._corners), errors[rough].sum()])
             is_last = depth == _DEEPEST or not 0 < children <= max(_MOST_BOXES, self._cells.count)
             rough &= not is_last

@@ -25,6 +25,7 @@ class Facet(enum.IntEnum):
 
 CELLS = 0
 SMOOTHED = 7  # the cells again, if a flow through walls may have to be smoothed
+_SMOOTHING = 30  # a tenth of this leaves some flows unstable
 
 
 @dataclass(frozen=True)
@@ -149,16 +150,25 @@ class Forms:
             + ufl.dot(self._mixing * ufl.grad(u), ufl.grad(v))
             + self.decay * u * v
         ) * self._dx()
-        # A flow that does not fit its walls has sources and sinks too, which would feed wiggles.
-        jacobian = ufl.Jacobian(self._domain)
-        slopes = ufl.dot(jacobian.T * ufl.grad(u), jacobian.T * ufl.grad(v))
-        form += self.switch * abs(ufl.div(self.flux)) * slopes * self._dx(SMOOTHED)
+        if not self.maps_flux:
+            form += self.switch * self._smoothing(u, v) * self._dx(SMOOTHED)
         if weight := self._scheme.stabilisation / self._degree**1.5:
             # The harmonic mean leaves dry ground alone.
             speed = _harmonic_mean(self.data) if self.has_depth else ufl.avg(self.data)
             kinks = ufl.jump(ufl.grad(u), self._n) * ufl.jump(ufl.grad(v), self._n)
             form += weight * ufl.avg(self._height**2) * speed * kinks * self._dS(Facet.INSIDE)
         return form
+
+    def _smoothing(self, u: Any, v: Any) -> Any:
+        """Diffusion up to that of upwinding, where the flow has sources and sinks.
+
+        Those of a flow that does not fit its walls would otherwise feed wiggles without limit.
+        """
+        jacobian = ufl.Jacobian(self._domain)
+        spreading, crossing = abs(ufl.div(self.flux)), ufl.inv(jacobian) * self.flux
+        upwinding = ufl.sqrt(ufl.dot(crossing, crossing)) / 2
+        rate = spreading + ufl.min_value(_SMOOTHING * spreading, upwinding)
+        return rate * ufl.dot(jacobian.T * ufl.grad(u), jacobian.T * ufl.grad(v))
 
     def _on_boundary(self, u: Any, v: Any) -> ufl.Form:
         ds, flux = self._ds, self._diffusive(u) * v

@@ -67,7 +67,7 @@ class Balancer:
     ) -> Balanced:
         """Balance a cellwise velocity over a step. The change goes where ``weights`` are large."""
         nodes, space = self._nodes, self._space
-        given = (before.given + after.given)[..., None] / 2 * velocity
+        given = (before.given.clip(0) + after.given.clip(0))[..., None] / 2 * velocity
         given = space.interpolate(nodes.with_ghosts(nodes.average(given))[nodes.of_cells])
         volumes = self._areas * (before.depth + after.depth) / 2
         gains = self._areas * (after.depth - before.depth) / h

@@ -20,7 +20,7 @@ class Level:
     Attributes:
         depth: That of each cell, which is at least the film.
         dry: Whether none of each cell's nodes is deeper than the film.
-        given: The user's depth at each cell's nodes, or 0 where that is negative.
+        given: The user's depth at each cell's nodes, which may be negative.
     """
 
     depth: np.ndarray
@@ -40,34 +40,30 @@ class Depth:
     def __init__(self, transport: Transport, start: float):
         self._field, self._nodes = transport.depth, transport.nodes
         self.is_steady = self._field is None or self._field.steady
-        self.film, self._version = 0.0, 0
-        count = self._nodes.cells.owned
+        self._records = getattr(self._field and self._field.source, "times", None)
+        self.film, self.record, self._version, self._between = 0.0, 0, 0, np.empty(0)
         ones = np.broadcast_to(1.0, self._nodes.of_cells.shape)
-        self._level = Level(ones[:, 0], np.zeros(count, dtype=bool), ones)
-        self.record, self._between = 0, np.empty(0)
+        self._level = Level(ones[:, 0], np.zeros(len(ones), dtype=bool), ones)
+        self._start = self._first_known = start
         if self._field is not None:
-            means = self._means(self._given(self._field, start))
-            volumes = self._nodes.cells.volumes
-            water, area = total(self._nodes.comm, [volumes @ means, volumes @ (means > 0)])
-            self.film = transport.dry_depth or min(_FILM_SHARE * water / area, _THICKEST_FILM)
-            if not largest(self._nodes.comm, (means > self.film).any()):
-                raise InputError(
-                    f"dry_depth is {self.film:g}, which leaves no cell wet at t = {start:g}; "
-                    "lower it"
-                )
+            self._choose_film(self._field, transport.dry_depth)
 
     def at(self, t: float) -> Level:
         """Return the level, as the same object for as long as it is the same."""
         if (field := self._field) is not None:
-            field.update(t)
+            field.update(self._first_known if t == self._start else t)
             if field.version != self._version:
                 self._version, self._level = field.version, self._as_level(field.cellwise())
         return self._level
 
+    def check_start(self) -> None:
+        """Raise if the files do not reach back to the start, as a resumed run's need not."""
+        if self._field is not None and self._first_known != self._start:
+            self._field.update(self._start)
+
     def between_records(self, t: float) -> np.ndarray | None:
         """Return the mean depth of a file's two records around ``t``, if there are such."""
-        times = getattr(self._field.source, "times", None) if self._field else None
-        if not isinstance(times, np.ndarray) or not times[0] < t < times[-1]:
+        if (times := self._records) is None or not times[0] < t < times[-1]:
             self.record = 0
             return None
         if (after := int(np.searchsorted(times, t))) != self.record:
@@ -75,22 +71,35 @@ class Depth:
             self.record, self._between = after, (levels[0] + levels[1]) / 2
         return self._between
 
-    def _given(self, field: Field, t: float) -> np.ndarray:
-        field.update(t)
-        given = np.maximum(field.cellwise(), 0)
-        if not largest(self._nodes.comm, (self._means(given) > 0).any()):
+    def _choose_film(self, field: Field, given: float | None) -> None:
+        try:
+            field.update(self._start)
+        except InputError:
+            if self._records is None or self._records[0] <= self._start:
+                raise
+            self._first_known = float(self._records[0])
+            field.update(self._first_known)
+        comm, volumes, t = self._nodes.comm, self._nodes.cells.volumes, self._first_known
+        means = self._means(field.cellwise().clip(0))
+        water, area = total(comm, [volumes @ means, volumes @ (means > 0)]).tolist()
+        if not water:
             raise InputError(
                 f"{field.name} is 0 or negative everywhere at t = {t:g}, so there is no water. "
                 "Give the height of the water column, which is positive: level minus bed"
             )
-        return given
+        # Files may be renewed as a run goes on, so the film must not depend on what they hold.
+        usual = _FILM_SHARE * water / area if self._records is None else _THICKEST_FILM
+        self.film = given or min(usual, _THICKEST_FILM)
+        if not largest(comm, (means > self.film).any()):
+            raise InputError(
+                f"dry_depth is {self.film:g}, which leaves no cell wet at t = {t:g}; lower it"
+            )
 
     def _means(self, given: np.ndarray) -> np.ndarray:
         integrals = self._nodes.integrals
         return np.einsum("cn,cn->c", integrals, given) / integrals.sum(axis=1)
 
     def _as_level(self, given: np.ndarray) -> Level:
-        given = np.maximum(given, 0)
         dry = (given <= self.film).all(axis=1)
-        depth = np.where(dry, self.film, np.maximum(self._means(given), self.film))
+        depth = np.where(dry, self.film, np.maximum(self._means(given.clip(0)), self.film))
         return Level(depth, dry, given)

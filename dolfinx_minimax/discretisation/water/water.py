@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_minimax.discretisation.water.balance import Balanced, Balancer
 from dolfinx_minimax.discretisation.water.depth import Depth
 from dolfinx_minimax.discretisation.water.fluxes import FluxSpace, flux_degree
+from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.transport import Transport
 
@@ -18,7 +19,7 @@ class Mending:
     Attributes:
         velocity: The mean change of the velocity.
         changed: ``∫ |q − Hμ|² / H``.
-        flowing: The larger of ``∫ |q|² / H`` and ``∫ H |μ|²``.
+        flowing: ``∫ H |μ|²``, or ``∫ |q|² / H`` if that is more over the whole mesh.
         rain: The water per unit time that rain brings or, if negative, evaporation takes.
         seepage: The water per unit time that a pool exchanges across dry ground.
     """
@@ -67,6 +68,8 @@ class Water:
         """Move on to the step that begins where the last one ended."""
         velocity, h = self._transport.velocity, interval.length
         velocity.update(interval.at(0.5))
+        if interval.first:
+            self.depths.check_start()
         self.before = before = self.after
         self.after = after = self.depths.at(interval.end)
         self.depth = (before.depth + after.depth) / 2
@@ -84,7 +87,8 @@ class Water:
             self.mending = self._compare(self.fluxes, self.balanced)
 
     def _compare(self, fluxes: FluxSpace, balanced: Balanced) -> Mending:
-        areas = self._transport.nodes.cells.volumes
+        nodes = self._transport.nodes
+        areas = nodes.cells.volumes
         new, old = balanced.at_nodes, balanced.given
         changed, *flowing = (
             areas / self.depth * fluxes.mean_squares(q) for q in (new - old, new, old)
@@ -92,7 +96,7 @@ class Water:
         return Mending(
             velocity=np.einsum("cni->ci", new - old) / (new.shape[1] * self.depth[:, None]),
             changed=changed,
-            flowing=np.maximum(*flowing),
+            flowing=flowing[int(np.argmax(total(nodes.comm, np.sum(flowing, axis=1))))],
             rain=balanced.rain * self.depth * areas,
             seepage=balanced.seepage,
         )

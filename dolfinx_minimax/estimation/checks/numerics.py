@@ -22,7 +22,7 @@ _RINGING = 0.25  # such a change times the Courant number, from which it is
 _LONG, _SHORT = 0.75, 0.5  # Courant numbers: one that can ring at all, and one that will do
 _READINGS_REACH = 10.0  # times a reading: what the filter may infer away from the sensor
 _SUSPECT, _DIVERGED = 2.0, 1e3  # times the ceiling
-_LEAKY = 0.05  # of the largest mass
+_LEAKY, _ROUNDING = 0.05, 1e-6  # of the largest mass
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,7 @@ class Numerics:
         excess: Where the concentration was furthest above the ceiling, as their ratio.
         hurried: Where a sudden change crossed the most nodes per unit time.
         decay: The fastest decay that a step did not resolve.
+        is_smoothed: Whether the flow crossed the walls so much that the model smoothed.
     """
 
     ceiling: float
@@ -59,6 +60,7 @@ class Numerics:
     excess: Worst = field(default_factory=list)
     hurried: Worst = field(default_factory=list)
     decay: float = 0.0
+    is_smoothed: bool = False
 
     @classmethod
     def of_state(cls, model: Model, limits: Limits, state: np.ndarray) -> "Numerics":
@@ -90,6 +92,7 @@ class Numerics:
             peak=max(self.peak, size),
             most_mass=max(self.most_mass, float(mass)),
             leak=max(self.leak, step.budget.residual, key=abs),
+            is_smoothed=self.is_smoothed or model.smoothing > 0,
         )
 
         if size > _SUSPECT * ceiling:
@@ -122,10 +125,11 @@ class Numerics:
                 "the step is too long for the decay, which this method does not split into "
                 f"substeps. Take a step of {_rounded_down(SLOW_DECAY / self.decay):g} or less"
             )
-        if abs(self.leak) > _LEAKY * max(self.most_mass, budget.inflow, budget.released):
+        tolerated = _ROUNDING if self.is_smoothed else _LEAKY
+        if abs(self.leak) > tolerated * max(self.most_mass, budget.inflow, budget.released):
             found["mass"] = (
                 f"the mass is not kept: up to {self.leak:+.3g} is unexplained, and there was at "
-                f"most {self.most_mass:.3g}. {_why_mass_is_lost(model)}"
+                f"most {self.most_mass:.3g}. {_why_mass_is_lost(model, self.is_smoothed)}"
             )
         return found
 
@@ -164,11 +168,16 @@ def _unstable(model: Model, excess: Worst) -> str:
     )
 
 
-def _why_mass_is_lost(model: Model) -> str:
+def _why_mass_is_lost(model: Model, is_smoothed: bool) -> str:
+    if is_smoothed:
+        return (
+            "The flow crosses the walls, and the estimate is smoothed wherever it also converges "
+            "or diverges; open those boundaries, or set balance to true"
+        )
     if model.transport.is_balanced:
         return "The depth at the checkpoint is no longer what it was"
     if not model.scheme.interior_penalty:
-        return "This method keeps it only without diffusion across cuts, in a flow that does"
+        return "This method loses some at its cuts, and in a flow with sources and sinks"
     return "The flow has sources and sinks, or crosses walls; set balance to true"
 
 

@@ -63,11 +63,15 @@ def _turning_points(argument: Any, function: Any, others: list[Any]) -> list[Any
     """Return the values in a span at which a function can be at its least or greatest."""
     if not isinstance(argument, Span):
         return [argument]
-    low, high, turns = argument.low, argument.high, [0.0]
+    low, high, turns = argument.low, argument.high, [0.0, -1e-300]
     if function in _MONOTONE:
         turns = []
     elif function in _PERIODIC:
         turns = [(np.ceil(low / (np.pi / 2)) + quarter) * np.pi / 2 for quarter in range(4)]
+        if function is np.tan:
+            turns = [turn + side for turn in turns for side in (-1e-12, 1e-12)]
+    elif function in (np.arcsin, np.arccos):
+        turns = [-1.0, 1.0]
     elif function is np.mod and others:
         period = np.abs(Span.of(others[0]).high)
         wrap = (np.floor(low / period) + 1) * period
