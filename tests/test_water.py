@@ -55,7 +55,7 @@ def check_mass_and_uniformity(V, depth, steps, dt=0.5, subdomains=3, sea=None, *
     for state in estimator.run(until=steps * dt):
         mass = scales.mass(state)
         assert state.budget.mass == pytest.approx(mass, rel=1e-9)
-        assert first + change_of_mass(state.budget) == pytest.approx(mass, rel=1e-9)
+        assert first + change_of_mass(state.budget) == pytest.approx(mass, rel=1e-11)
     budget = state.budget
     assert min(budget.released, budget.inflow, budget.outflow, budget.decayed) > 1e-4 * first
 
@@ -139,7 +139,7 @@ def test_a_year_in_lake_erie_keeps_its_mass_and_stays_bounded(shared_data):
         initial=bump((0, 0), 2e4),
         **walls(V, no_sea),
     )
-    estimator, scales = free(transport, 86400), Scales(V, depth)
+    estimator, scales = free(transport, 86400, 4), Scales(V, depth)
     first = scales.mass(estimator.state)
     for state in estimator.run(until=365 * 86400):
         assert -0.2 < state.estimate.x.array.min() < state.estimate.x.array.max() < 1.1
@@ -223,6 +223,7 @@ def plume(n, cell, degree, mixing="flow"):
 )
 def test_closed_forms_are_met_to_second_order(problem, cell, degree, options):
     coarse, fine = (problem(n, cell, degree, **options) for n in (16, 32))
+    print(f"\n{problem.__name__} {cell} {options}: {fine:.1e}, order {np.log2(coarse / fine):.2f}")
     assert np.log2(coarse / fine) > 1.8
     assert fine < 0.01
 

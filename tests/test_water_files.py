@@ -129,7 +129,9 @@ def test_the_bays_depth_is_its_files_and_makes_the_current_its_mean(shared_data)
 def test_negative_values_are_paid_for_from_next_door(cell, degree):
     V = unit_space(cell, 12 if cell == "hexahedron" else 24, degree)
     nodes = Nodes(V)
-    u = interpolated(V, lambda x: bump([0.3], 0.05)(x) - 0.15 * bump([0.3], 0.1)(x) + (x[0] > 0.8))
+    u = interpolated(
+        V, lambda x: bump([0.25], 0.04)(x) - 0.15 * bump([0.25], 0.07)(x) + (x[0] > 0.8)
+    )
     depth, x = 1 + 0 * nodes.cells.volumes, ufl.SpatialCoordinate(V.mesh)
     shown = nodes.function(Nonnegative(nodes).project(u.x.array[: nodes.owned], depth), "shown")
     assert gathered(u).min() < -0.001

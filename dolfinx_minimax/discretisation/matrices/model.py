@@ -193,6 +193,9 @@ class Model:
             swell = self._depth_mass.of(change / count)
         entries = h * share * self._entries
         coupling = with_entries(self._coupling, entries[self._in_coupling])
+        across = None
+        if self.transport.is_balanced and self.layout.decomposition.count > 1:
+            across = self.layout.fold_ghosts(coupling.sum(axis=0))
 
         def system(number: int) -> System:
             mass, blocks = self.mass, -entries[self._in_blocks]
@@ -200,7 +203,9 @@ class Model:
                 from_middle = number + 1 - share - count / 2
                 mass = with_entries(mass, mass.data + from_middle * swell.data)
             blocks[self._of_mass] += mass.data
-            return System(h, is_stiff, mass, swell, with_entries(self._blocks, blocks), coupling)
+            matrix = with_entries(self._blocks, blocks)
+            sums = None if across is None else matrix.sum(axis=0) - across
+            return System(h, is_stiff, mass, swell, matrix, coupling, sums)
 
         return (system(0),) * count if swell is None else tuple(map(system, range(count)))
 

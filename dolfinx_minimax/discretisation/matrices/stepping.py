@@ -32,6 +32,7 @@ class System:
         swell: The change of ``M`` over the substep, or None.
         blocks: ``M − weight S`` within subdomains. Its pattern is the same at every step.
         coupling: ``weight S`` across cuts, which acts on a state with its ghosts.
+        column_sums: Those of the whole matrix, if solutions are to keep the mass to rounding.
     """
 
     h: float
@@ -40,6 +41,7 @@ class System:
     swell: sparse.csr_array | None
     blocks: sparse.csr_array
     coupling: sparse.csr_array
+    column_sums: np.ndarray | None
 
     @property
     def weight(self) -> float:

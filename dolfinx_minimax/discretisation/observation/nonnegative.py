@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from dolfinx_minimax.discretisation.water.facets import Facets
-from dolfinx_minimax.parallel import largest, total
+from dolfinx_minimax.parallel import joined, largest, total
 from dolfinx_minimax.problem.nodes import Nodes
 
-_ROUNDS = 24  # of taking from next door
-_PAID = 1e-6  # the share of the mass that may then be taken from a whole body of water
+_ROUNDS = 16  # of taking from next door, before what is left is taken from ever larger boxes
+_PAID = 1e-6  # the share of the mass that may as well be taken from the whole body of water
 
 
 class Nonnegative:
@@ -27,7 +27,10 @@ class Nonnegative:
         self._nodes, cells, self.lost = nodes, nodes.cells, False
         self._to_values = _bernstein(nodes)
         self._integrals = nodes.integrals @ self._to_values
-        self._bodies, self._count = Facets(cells).bodies(np.ones(cells.owned, dtype=bool))
+        self._bodies, _ = Facets(cells).bodies(np.ones(cells.owned, dtype=bool))
+        self._places = cells.midpoints / cells.extent.max()
+        width = (cells.volume / cells.count) ** (1 / cells.dimension) / cells.extent.max()
+        self._halvings = int(np.clip(-math.log2(4 * width), 0, 12))
 
     def project(self, nodal: np.ndarray, depth: np.ndarray) -> np.ndarray:
         """Return nodal values with the same ``∫ H u``, given the depth of each cell."""
@@ -39,24 +42,39 @@ class Nonnegative:
         volumes = nodes.add_up(weights)
         for _ in range(_ROUNDS):
             masses = weights * coefficients
-            owned, whole = np.maximum(masses, 0), masses.sum(axis=1, keepdims=True)
-            have, owe = total(nodes.comm, [owned.sum(), (owned - masses).sum()])
-            if owe <= _PAID * have:
+            if self._is_paid(masses):
                 break
             # A cell pays its debt from its own nodes; what it cannot pay, its neighbours inherit.
+            owned, whole = np.maximum(masses, 0), masses.sum(axis=1, keepdims=True)
             paid = owned * whole / np.maximum(owned.sum(axis=1, keepdims=True), 1e-300)
             masses = np.where(whole > 0, paid, weights * whole / weights.sum(axis=1, keepdims=True))
             coefficients = self._cellwise(nodes.add_up(masses) / volumes)
 
-        kept = np.maximum(coefficients, 0)
-        sums = [
-            np.bincount(self._bodies, (weights * c).sum(axis=1), self._count)
-            for c in (coefficients, kept)
-        ]
-        whole, have = total(nodes.comm, sums)
-        self.lost |= bool(-whole.min() > 1e-9 * have.sum())
-        kept *= (np.maximum(whole, 0) / np.maximum(have, 1e-300))[self._bodies, None]
-        return nodes.average(kept @ self._to_values.T)
+        masses = weights * coefficients
+        for halvings in range(self._halvings, -1, -1):
+            if not halvings or not self._is_paid(masses):
+                masses = self._settle(masses, 2**halvings)
+        self.lost |= not self._is_paid(masses)
+        coefficients = self._cellwise(nodes.add_up(np.maximum(masses, 0)) / volumes)
+        return nodes.average(coefficients @ self._to_values.T)
+
+    def _is_paid(self, masses: np.ndarray) -> bool:
+        whole, size = total(self._nodes.comm, [masses.sum(), np.abs(masses).sum()])
+        return bool(size - whole <= _PAID * size)
+
+    def _settle(self, masses: np.ndarray, count: int) -> np.ndarray:
+        """Set debts against the mass of the same body and box, of ``count`` along each axis."""
+        comm, boxes = self._nodes.comm, self._bodies.astype(np.int64)
+        # The odd factor keeps the midpoints of a grid away from where rounding would tell.
+        for index in np.floor(self._places.T * count * (1 - np.pi / 1e4)).astype(np.int64):
+            boxes = boxes * count + index
+        credit, debt = np.maximum(masses, 0), np.maximum(-masses, 0)
+        indebted = np.unique(joined(comm, np.unique(boxes[debt.any(axis=1)])))
+        rows = np.where(np.isin(boxes, indebted), indebted.searchsorted(boxes), len(indebted))
+        size = len(indebted) + 1
+        sums = total(comm, [np.bincount(rows, part.sum(axis=1), size) for part in (credit, debt)])
+        left = 1 - sums.min(axis=0) / np.maximum(sums, 1e-300)
+        return credit * left[0, rows, None] - debt * left[1, rows, None]
 
     def _cellwise(self, nodal: np.ndarray) -> np.ndarray:
         return self._nodes.with_ghosts(nodal)[self._nodes.of_cells]

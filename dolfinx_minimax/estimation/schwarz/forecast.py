@@ -10,6 +10,7 @@ from dolfinx_minimax.discretisation.matrices.stepping import GAMMA, Stepping, Sy
 from dolfinx_minimax.discretisation.matrices.storage import Storage
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
+from dolfinx_minimax.parallel import total
 
 
 class Prediction(NamedTuple):
@@ -88,12 +89,19 @@ class Forecast:
 
     def _solve(self, system: System, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
         coupler = self.coupler
-        return coupler.solve(
+        solution = coupler.solve(
             functools.partial(coupler.solve_blocks, system),
             lambda x: system.coupling @ coupler.layout.with_ghosts(x),
             right,
             guess,
         )
+        if (sums := system.column_sums) is None:
+            return solution
+        # What the iteration leaves of the residual is mass, which would add up over the steps.
+        size = np.abs(solution)
+        parts = right.sum() - sums @ solution, sums @ size, np.abs(sums) @ size
+        missing, held, most = total(coupler.layout.comm, parts)
+        return solution + missing / held * size if held > 0.1 * most else solution
 
     def _solve_transposed(self, system: System, right: np.ndarray) -> np.ndarray:
         coupler, across = self.coupler, system.coupling.T
