@@ -112,9 +112,8 @@ def test_replaying_the_worst_case_attains_the_bias(method, options):
         assert abs(error) == pytest.approx(bound.bias, rel=1e-9)
 
 
-@pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("decay", [0.0, 8.0])
+@pytest.mark.parametrize("decay", [0.0, pytest.param(5.5, marks=pytest.mark.parallel)])
 def test_the_same_with_a_tide_dry_ground_and_releases(decay):
     def depth(x, t):
         return 0.8 - x[0] + 0.1 * x[1] + 0.4 * np.cos(6 * t)

@@ -99,7 +99,6 @@ def test_a_resolved_source_is_sampled_at_the_nodes_and_in_the_middle():
     assert free(transport, 0.5).step().estimate.x.array == pytest.approx(wanted, abs=1e-12)
 
 
-@pytest.mark.parallel
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("mesh", "source", "rate"),
@@ -109,7 +108,12 @@ def test_a_resolved_source_is_sampled_at_the_nodes_and_in_the_middle():
         (PLANE, "abs(x - 213) < 0.01 and 190 < y < 190.03", 6e-4),
         (PLANE, "1e-4 + (hypot(x - 213, y - 187) < 1)", 40 + np.pi),
         (PLANE, "abs(x - 213) < 1", 800),
-        (PLANE, "(hypot(x - 213, y - 187) < 1) * (0.2 < t < 0.3)", 0.1 * np.pi),
+        pytest.param(
+            PLANE,
+            "(hypot(x - 213, y - 187) < 1) * (0.2 < t < 0.3)",
+            0.1 * np.pi,
+            marks=pytest.mark.parallel,
+        ),
         (PLANE, "exp(-(x - 213)**2 - (y - 187)**2 - 1e4 * (t - 0.3)**2)", 0.01 * np.pi**1.5),
         (PLANE | {"shape": "triangle", "degree": 2}, "hypot(x - 213, y - 187) < 1", np.pi),
         (LINE, "exp(-1e4 * (x - 31)**2)", 0.01 * np.sqrt(np.pi)),
@@ -246,9 +250,8 @@ def test_the_papers_method_names_a_step_for_fast_decay():
         free(transport, 1000, method="paper").step()
 
 
-@pytest.mark.parallel
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("step", [100, 10])
+@pytest.mark.parametrize("step", [pytest.param(100, marks=pytest.mark.parallel), 10])
 def test_a_step_that_is_too_long_names_one_that_will_do(step, run, recwarn):
     case = {"box": [0, 1000], "cells": 100}, {"velocity": 1.0, "diffusivity": 0.5, "inflow": 1}, 500
     run(*case, step)

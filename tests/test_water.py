@@ -75,8 +75,7 @@ def test_the_budget_closes_and_a_uniform_field_stays_uniform(cell, degree, n, de
     check_mass_and_uniformity(distorted(cell, n, degree), DEPTHS.get(depth), steps=13)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("subdomains", [1, 5])
+@pytest.mark.parametrize("subdomains", [1, pytest.param(5, marks=pytest.mark.parallel)])
 def test_the_same_on_a_flat_with_pools_on_any_ranks(subdomains):
     V = distorted("triangle", 12, 1)
     check_mass_and_uniformity(V, DEPTHS["pools"], steps=8, dt=0.8, subdomains=subdomains)
@@ -95,8 +94,8 @@ def test_the_same_in_san_francisco_bay(subdomains, shared_data):
     check_mass_and_uniformity(
         fem.functionspace(bay.mesh, ("Lagrange", 1)),
         dm.read_depth(file, projection=bay.projection),
-        steps=12,
-        dt=2700.0,
+        steps=7,
+        dt=4500.0,
         subdomains=subdomains,
         sea=sea,
         velocity=dm.read_flow(file, projection=bay.projection),

@@ -15,7 +15,10 @@ _DEEPEST = 30
 _MOST_BOXES = 200_000
 _BOXES_AT_ONCE = 20_000
 _SMOOTH = 0.15  # the errors of whole cells, relative to the integral
-_SAME_MASS, _SAME_SHAPE = 0.01, 0.25  # up to these shares of the integral, nodal values will do
+# Nodal values will do if they miss or misplace no more than these shares of the integral. The mass
+# is held to a stricter one if the function falls by most of its height within a cell.
+_SAME_MASS, _SAME_MASS_IF_STEEP, _SAME_SHAPE = 0.05, 0.01, 0.25
+_STEEP = 0.7
 
 
 class _Boxes(NamedTuple):
@@ -131,7 +134,10 @@ class Subdivision:
         hidden = np.abs(seen + lost) - 1.5 * volumes * highest
         sums = seen.sum(), lost.sum(), np.abs(lost).sum(), (hidden > _ERROR * size).sum()
         seen, lost, moved, peaks = total(nodes.comm, sums).tolist()
-        if abs(lost) > _SAME_MASS * size or moved > _SAME_SHAPE * size or peaks:
+        extremes = np.ptp(cellwise, axis=1).max(initial=0), highest.max(initial=0)
+        fall, height = largest(nodes.comm, extremes)
+        tolerated = _SAME_MASS_IF_STEEP if fall >= _STEEP * height else _SAME_MASS
+        if abs(lost) > tolerated * size or moved > _SAME_SHAPE * size or peaks:
             reference, _, weights = self._cells.quadrature(2 * nodes.element.degree + 2)
             basis = nodes.element.tabulate(0, reference)[0, :, :, 0]
             rows = np.flatnonzero(missed.any(axis=1))

@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -60,11 +61,9 @@ class Forms:
         operator: ``S``, with the speed in each cell as ``data``, and smoothing as ``switch``.
         source: The part of ``f`` from the source ``data``.
         boundary: The part of ``f`` from the boundary values ``data``.
-        boundary_operator: The same as a matrix that acts on the values.
         inflow: The rate at which water enters, tested with each basis function.
         outflow: The rate at which it leaves, likewise.
         diffusion: The rate at which each function diffuses out where values are imposed.
-        crossing: The flux along walls, or with ``switch = 1`` only its part through them.
     """
 
     def __init__(self, transport: Transport, scheme: Scheme, flux_element: Any = None):
@@ -111,20 +110,30 @@ class Forms:
         self._entering = ufl.max_value(-normal, 0)
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
 
-        def compile(form: ufl.Form) -> Any:
-            return fem.compile_form(nodes.comm, form, {"scalar_type": np.float64})
-
+        self._comm, self._arguments, compile = nodes.comm, (u, v), self._compile
         terms = self._in_cells(u, v) + self._on_boundary(u, v) + self._on_cuts(u, v)
         self.mass = compile(u * v * self._dx())
         self.operator = compile(-terms)
         self.source = compile(self.data * v * self._dx())
         self.boundary = compile(self._boundary_values(self.data, v))
-        self.boundary_operator = compile(self._boundary_values(u, v))
         self.inflow = compile(self._entering * v * ds(Facet.OPEN))
         self.outflow = compile(ufl.max_value(normal, 0) * v * (ds(Facet.OPEN) + ds(Facet.FIXED)))
         self.diffusion = compile(self._diffusing_out(v))
-        passing = self.switch * abs(normal) + (1 - self.switch) * self._speed
-        self.crossing = compile(passing * v * ds(Facet.WALL))
+
+    @cached_property
+    def boundary_operator(self) -> Any:
+        """``boundary`` as a matrix that acts on the values. Collective."""
+        return self._compile(self._boundary_values(*self._arguments))
+
+    @cached_property
+    def crossing(self) -> Any:
+        """The flux along walls, or with ``switch = 1`` only its part through them. Collective."""
+        through = abs(ufl.dot(self._q, self._n))
+        passing = self.switch * through + (1 - self.switch) * self._speed
+        return self._compile(passing * self._arguments[1] * self._ds(Facet.WALL))
+
+    def _compile(self, form: ufl.Form) -> Any:
+        return fem.compile_form(self._comm, form, {"scalar_type": np.float64})
 
     def _diffusivity(self, kind: str) -> tuple[Any, Any]:
         """Return ``K``, and its part ``n·Kn`` across a facet."""

@@ -1,6 +1,7 @@
 """The coupled discrete model: every subdomain's ``M u' = S u + f``, joined at the cuts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -75,18 +76,18 @@ class Model:
         is_cut = share.labels[inner[:, 0]] != share.labels[inner[:, 2]]
         conditions = layout.condition_of_facets[tuple(outer.T)]
         self.kinds = [kind for kind, _ in transport.conditions]
-        self._may_cross = "wall" in self.kinds and not transport.is_balanced
         domains = sort_facets(outer, conditions, self.kinds) | {
             CELLS: np.arange(share.own),
             Facet.INSIDE: inner[~is_cut],
             Facet.CUT: inner[is_cut],
         }
         self._operator = Operator(forms, layout, assembly, domains)
-        self._boundary_operator = FormMatrix(assembly.bind(forms.boundary_operator, domains))
-        self._inflow, self._outflow, self._source, self._crossing = (
-            assembly.bind(form, domains)
-            for form in (forms.inflow, forms.outflow, forms.source, forms.crossing)
+        self._inflow, self._outflow, self._source = (
+            assembly.bind(form, domains) for form in (forms.inflow, forms.outflow, forms.source)
         )
+        may_cross = "wall" in self.kinds and not transport.is_balanced
+        self._crossing = assembly.bind(forms.crossing, domains) if may_cross else None
+        self._imposed = {kind: domains[kind] for kind in (Facet.OPEN.value, Facet.FIXED.value)}
         groups = [
             {Facet[kind.upper()].value: outer[conditions == number]}
             for number, kind in enumerate(self.kinds)
@@ -133,7 +134,7 @@ class Model:
         self.coefficients = Coefficients.fetch(self.transport, self.water, self.forms, self.layout)
         for symbol, values in self.coefficients.symbols.items():
             self._assembly.set(symbol, values)
-        self.smoothing = self._smoothing() if self._may_cross else 0.0
+        self.smoothing = self._smoothing(self._crossing) if self._crossing else 0.0
         self._entries = self._operator.assemble(self.coefficients.speeds, self.smoothing).data
         if self.transport.depth is not None:
             self.mass = self._depth_mass.of(self.coefficients.depth)
@@ -186,6 +187,10 @@ class Model:
             self._flushing = float(inflow / volume)
         return self._flushing
 
+    @cached_property
+    def _boundary_operator(self) -> FormMatrix:
+        return FormMatrix(self._assembly.bind(self.forms.boundary_operator, self._imposed))
+
     def _systems(self, h: float, count: int, is_stiff: bool) -> tuple[System, ...]:
         share, water, swell = stepping.implicit_share(is_stiff), self.water, None
         if is_stiff and water.before is not water.after:
@@ -213,11 +218,11 @@ class Model:
         rates = -self._entries[self._diagonal] / self.mass.diagonal()
         return float(largest(self.layout.comm, rates.max(initial=0)))
 
-    def _smoothing(self) -> float:
+    def _smoothing(self, form: fem.Form) -> float:
         sums = []
         for normal_only in (1.0, 0.0):
             self._assembly.set(self.forms.switch, normal_only)
-            sums.append(self._assemble(self._crossing).sum())
+            sums.append(self._assemble(form).sum())
         crossing, passing = total(self.layout.comm, sums)
         return float(np.interp(crossing / (passing or 1), [_TANGENTIAL, _CROSSING], [0, 1]))
 
