@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from dolfinx_minimax.errors import InputError, require
 from dolfinx_minimax.files.geography import LONLAT, parse_crs
 from dolfinx_minimax.files.units import METRES_IN
 
+_GIRTH = 4e7  # of the globe, in metres
 _ROLES_BY_STANDARD_NAME = {
     "longitude": "lon",
     "latitude": "lat",
@@ -119,8 +121,8 @@ def role(variable: Any) -> str:
     """Return which coordinate a variable is: "lon", "lat", "x", "y", or "" for none."""
     units = text(variable, "units").lower()
     found = _ROLES_BY_STANDARD_NAME.get(text(variable, "standard_name"), "")
-    if not found and units.startswith("degree") and units.endswith(("east", "_e", "north", "_n")):
-        found = "lon" if units.endswith(("east", "_e")) else "lat"
+    if not found and (way := re.fullmatch(r"degrees?[ _]?(e|east|n|north)", units)):
+        found = "lon" if way[1].startswith("e") else "lat"
     found = found or _ROLES_BY_NAME.get(variable.name.lower(), "")
     found = found or {"X": "x", "Y": "y"}.get(text(variable, "axis").upper(), "")
     # ADCIRC and SCHISM keep the names of longitude and latitude on Cartesian meshes.
@@ -134,13 +136,14 @@ def find_pair(variables: Iterable[Any], first: str, second: str) -> tuple[Any, A
 
 
 def read_coordinates(x: Any, y: Any, crs: Any) -> Coordinates:
-    """Read two coordinate variables. ``crs`` is their system, unless they are lon/lat."""
+    """Read two coordinate variables. ``crs`` is their system, unless only they are lon/lat."""
     units = text(x, "units").lower()
     in_degrees = crs is not None and crs.is_geographic and units not in METRES_IN
     if role(x) == "lon" or (units.startswith("degree") and not in_degrees):
         if text(x, "standard_name") == "grid_longitude":
             raise InputError("nothing says where the grid's rotated pole is. Name it with crs")
-        return Coordinates(unpack(x), unpack(y), parse_crs(LONLAT))
+        has_datum = in_degrees and not crs.is_derived  # which a rotated pole is
+        return Coordinates(unpack(x), unpack(y), crs if has_datum else parse_crs(LONLAT))
     if in_degrees:
         return Coordinates(unpack(x), unpack(y), crs)
     crs = crs if crs is not None and crs.is_projected else None
@@ -178,5 +181,17 @@ def crs_of(mapping: Any) -> Any:
         with contextlib.suppress(InputError):
             return parse_crs(text(mapping, name))
     with contextlib.suppress(pyproj.exceptions.CRSError, KeyError, ValueError):
-        return pyproj.CRS.from_cf({name: mapping.getncattr(name) for name in mapping.ncattrs()})
+        return pyproj.CRS.from_cf(_in_metres(mapping))
     return None
+
+
+def _in_metres(mapping: Any) -> dict[str, Any]:
+    """Return a grid mapping's attributes. CF gives its offsets in the units of the axes."""
+    attributes = {name: mapping.getncattr(name) for name in mapping.ncattrs()}
+    axes = find_pair(mapping.group().variables.values(), "x", "y") or ()
+    for name, axis in zip(("false_easting", "false_northing"), axes, strict=False):
+        if name in attributes:
+            metres = float(attributes[name]) * METRES_IN.get(text(axis, "units").lower(), 1.0)
+            # Some writers give metres all the same, which shows beside kilometres.
+            attributes[name] = metres if abs(metres) < _GIRTH else attributes[name]
+    return attributes

@@ -136,6 +136,12 @@ def _is_one_level(variable: Any, dimensions: list[str]) -> bool:
 
 def _heights(coordinate: Any) -> np.ndarray:
     values = unpack(coordinate)
+    is_named_only = _kind(coordinate) == "depth" and not text(coordinate, "standard_name")
+    if is_named_only and text(coordinate, "positive").lower() == "up" and np.nanmin(values) >= 0:
+        raise InputError(
+            f"'{coordinate.name}' is called a depth, but has positive=\"up\" and no negative "
+            "value, so either end may be the surface. Set layer to an index"
+        )
     if _kind(coordinate) == "depth" and (np.nanmax(values) <= 0 or np.nanmin(values) >= 0):
         return -np.abs(values)  # files disagree with their own `positive` about the sign
     is_down = _kind(coordinate) == "depth" or text(coordinate, "positive").lower() == "down"

@@ -48,10 +48,12 @@ class Timeline:
         seconds = np.array(sorted(by_time))
         self.slices = [by_time[time] for time in seconds]
         self.origin = origin
+        skips = np.reshape([skip for axis in timed for skip in axis.skips], (-1, 2))
         if timed and timed[0].dated:
             self.origin = origin or EPOCH + timedelta(seconds=seconds[0])
             seconds -= (self.origin - EPOCH).total_seconds()
-        self.times = seconds
+            skips = skips - (self.origin - EPOCH).total_seconds()
+        self.times, self._skips = seconds, skips.tolist()
         self.start = -math.inf if self.steady else float(seconds[0])
         self.end = math.inf if self.steady else float(seconds[-1])
         self._holes = self._find_holes()
@@ -66,6 +68,13 @@ class Timeline:
                     f"{self._name}: the flow is needed at {self.describe(t)}, but is known only "
                     f"from {self.describe(self.start)} to {self.describe(self.end)}. Keep the run "
                     'within that, add files, or set time_gaps="fill" to hold the nearest time'
+                )
+        for before, after in self._skips:
+            if t0 < after - _SLACK and t1 > before + _SLACK:
+                raise InputError(
+                    f"{self._name}: its calendar, such as noleap, leaves out a real day between "
+                    f"{self.describe(before)} and {self.describe(after)}. Keep the run to one "
+                    'side, or set time_gaps="fill" to interpolate'
                 )
         for before, after in self._holes:
             if t0 < after - _SLACK and t1 > before + _SLACK:

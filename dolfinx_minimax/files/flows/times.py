@@ -15,8 +15,12 @@ EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 _REFERENCE = re.compile(
     r"(\d{1,4})[-/](\d\d?)[-/](\d\d?)(?:[t ]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
-    r"\s*(?:z|utc|gmt)?\s*(?:([+-]?)(\d\d?):?(\d\d)?)?\s*(?:utc|!.*)?"
+    r"\s*(?:z|utc|gmt)?\s*(?:([+-]|(?<=\s))(\d\d?):?([0-5]\d)?)?\s*(?:utc|!.*)?"
 )
+# UDUNITS also takes a date or a time of day without separators.
+_PACKED_DATE = re.compile(r"^(\d{4})(\d\d)(\d\d)(?!\d)")
+_PACKED_CLOCK = re.compile(r"^([\d/-]+[t ]+)(\d\d)(\d\d)(\d\d)?(?![\d:])")
+_WIDEST_ZONE = timedelta(hours=14)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,11 +30,13 @@ class TimeAxis:
     Attributes:
         dimension: None if the file has one time and no dimension for it.
         seconds: Since :data:`EPOCH` if ``dated``, else on the model's own clock.
+        skips: Pairs of those between which the file's calendar leaves out a real day.
     """
 
     dimension: str | None
     seconds: np.ndarray
     dated: bool
+    skips: tuple[tuple[float, float], ...] = ()
 
 
 def read_time_axis(variable: Any) -> TimeAxis | None:
@@ -51,12 +57,17 @@ def read_time_axis(variable: Any) -> TimeAxis | None:
     seconds = _round_off(values, clock.dtype, scale)
     if not reference.strip("0. "):  # an idealised run
         return TimeAxis(dimension, seconds, dated=False)
-    seconds = _since_epoch(seconds, reference.strip(), clock)
+    counted, seconds = np.sort(seconds), _since_epoch(seconds, reference.strip(), clock)
+    real = np.sort(seconds)
+    # One day more between monthly means does no harm.
+    skips = tuple(
+        (real[i], real[i + 1]) for i in np.flatnonzero(np.diff(real) > 1.1 * np.diff(counted) + 1)
+    )
     exact = _fvcom_seconds(variable.group(), dimension)
     # A file whose time was edited afterwards still carries the old exact times.
     if exact is not None and np.abs(exact - seconds).max() <= 1 + 3e-7 * scale * abs(values).max():
         seconds = exact
-    return TimeAxis(dimension, seconds, dated=True)
+    return TimeAxis(dimension, seconds, dated=True, skips=skips)
 
 
 def _lies_along(coordinate: Any, variable: Any) -> bool:
@@ -84,11 +95,24 @@ def _find_clock(variable: Any) -> Any:
 def _units(clock: Any) -> str:
     units = text(clock, "units").lower()
     start = text(clock, "base_date").split()
-    if " since " not in units and len(start) == 5:  # SCHISM: year, month, day, hour, hours west
-        year, month, day, hour, west = map(float, start)
-        date = datetime(int(year), int(month), int(day)) + timedelta(hours=hour + west)
-        return f"seconds since {date:%Y-%m-%d %H:%M:%S}"
-    return units
+    if len(start) != 5:
+        return units
+    # SCHISM: year, month, day, hour, and hours west, which its units give as if they were east.
+    year, month, day, hour, west = map(float, start)
+    local = datetime(int(year), int(month), int(day)) + timedelta(hours=hour)
+    unit, _, reference = units.partition(" since ")
+    match = _match_reference(reference.strip())
+    stated = match and tuple(int(group or 0) for group in match.groups()[:4])
+    if reference and stated != local.timetuple()[:4]:
+        return units  # they have been changed since
+    date = local + timedelta(hours=west)
+    return f"{unit if reference else 'seconds'} since {date:%Y-%m-%d %H:%M:%S}"
+
+
+def _match_reference(reference: str) -> re.Match[str] | None:
+    reference = _PACKED_DATE.sub(r"\1-\2-\3", reference)
+    reference = _PACKED_CLOCK.sub(lambda m: f"{m[1]}{m[2]}:{m[3]}:{m[4] or 0}", reference)
+    return _REFERENCE.fullmatch(reference)
 
 
 def _fvcom_seconds(dataset: Any, dimension: str | None) -> np.ndarray | None:
@@ -126,12 +150,16 @@ def _since_epoch(seconds: np.ndarray, reference: str, clock: Any) -> np.ndarray:
     calendar = text(clock, "calendar").lower() or "standard"
     try:
         # cftime skips what it cannot parse, such as the zone in "00:00 -8", so it gets no text.
-        if (match := _REFERENCE.fullmatch(reference)) is None:
+        if (match := _match_reference(reference)) is None:
             raise ValueError("the reference is not a date with a numeric time zone")
+        if match[8] and not (match[4] or match[7]):
+            raise ValueError("what follows the date is neither a time of day nor a zone")
         if calendar == "360_day":
             raise ValueError("its days are not real ones")
         year, month, day, hour, minute = (int(group or 0) for group in match.groups()[:5])
         zone = timedelta(hours=int(match[8] or 0), minutes=int(match[9] or 0))
+        if zone > _WIDEST_ZONE:
+            raise ValueError("there is no such time zone")
         start = cftime.datetime(year, month, day, hour, minute, calendar=calendar)
         start += timedelta(seconds=float(match[6] or 0)) + (zone if match[7] == "-" else -zone)
         dates = [start + timedelta(seconds=offset) for offset in seconds]

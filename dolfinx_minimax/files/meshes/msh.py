@@ -43,6 +43,9 @@ def read_msh(path: Path) -> MeshArrays:
 
 def _count_nodes_from_zero(contents: msh_format.Contents) -> list[Block]:
     order = np.argsort(contents.node_numbers)
+    repeated = np.diff(contents.node_numbers[order]) == 0
+    if np.diff(contents.points[order], axis=0)[repeated].any():
+        raise InputError("two nodes in different places have one number. Merge the meshes in Gmsh")
     numbers = np.append(contents.node_numbers[order], np.iinfo(np.int64).max)
     blocks = []
     for block in contents.blocks:

@@ -4,6 +4,7 @@ Gmsh's own module needs OpenGL libraries and runs scripts that lie beside a mesh
 fails on cells outside any physical group; so the format is read here.
 """
 
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
+
+Sections = dict[str, list[bytes]]  # by name; Gmsh reads one that is repeated each time
 
 
 class Element(NamedTuple):
@@ -60,8 +63,10 @@ class Contents(NamedTuple):
 def parse(data: bytes) -> Contents:
     """Parse the bytes of an MSH file."""
     try:
-        sections = dict(_sections(data))
-        version, binary, size_bytes = sections["MeshFormat"].split()[:3]
+        sections: Sections = {}
+        for name, body in _sections(data):
+            sections.setdefault(name, []).append(body)
+        version, binary, size_bytes = sections["MeshFormat"][0].split()[:3]
         if "PartitionedEntities" in sections:
             raise InputError("the mesh is partitioned. Save it from Gmsh without partitions")
         if version.startswith(b"2"):
@@ -72,7 +77,7 @@ def parse(data: bytes) -> Contents:
             raise InputError(
                 f"MSH version {version.decode()} is not read. Save the mesh as version 4.1 or 2.2"
             )
-        return Contents(*mesh, _physical_names(sections.get("PhysicalNames", b"")))
+        return Contents(*mesh, _physical_names(b"".join(sections.get("PhysicalNames", []))))
     except InputError:
         raise
     except KeyError as error:
@@ -109,6 +114,8 @@ def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
     position = 0
     while match := heading.search(data, position):
         end = data.find(b"$End" + match[1], match.end())
+        if end < 0 and match[1].endswith((b"Nodes", b"Elements")):
+            raise KeyError(match[1].decode())  # an earlier one of its name may be whole
         if end < 0:
             return
         yield match[1].decode(), data[match.end() : end]
@@ -130,28 +137,41 @@ def _element(code: int) -> Element:
     return ELEMENTS[code]
 
 
-def _version_2(
-    sections: dict[str, bytes], binary: bool
-) -> tuple[np.ndarray, np.ndarray, list[Block]]:
-    count, body = sections["Nodes"].split(b"\n", 1)
-    if binary:
-        nodes = np.frombuffer(body, [("number", "<i4"), ("x", "<f8", 3)], int(count))
-        numbers, points = nodes["number"], nodes["x"]
-    else:
-        table = np.fromstring(body, sep=" ").reshape(int(count), 4)
-        numbers, points = table[:, 0], table[:, 1:]
+def _version_2(sections: Sections, binary: bool) -> tuple[np.ndarray, np.ndarray, list[Block]]:
+    tables = [_parametric_nodes(body, binary) for body in sections.get("ParametricNodes", [])]
+    for section in sections.get("Nodes", []) if tables else sections["Nodes"]:
+        count, body = section.split(b"\n", 1)
+        if binary:
+            nodes = np.frombuffer(body, [("number", "<i4"), ("x", "<f8", 3)], int(count))
+            tables.append(np.column_stack([nodes["number"], nodes["x"]]))
+        else:
+            tables.append(np.fromstring(body, sep=" ").reshape(int(count), 4))
 
-    count, body = sections["Elements"].split(b"\n", 1)
-    if binary:
-        stream = np.frombuffer(body, "<i4", len(body) // 4).astype(np.int64)
-    else:
-        stream = np.fromstring(body, np.int64, sep=" ")
-    blocks, left = [], int(count)
-    while left > 0:
-        block, length = _next_run(stream, binary)
-        blocks.append(block)
-        stream, left = stream[length:], left - len(block.nodes)
-    return numbers.astype(np.int64), points, blocks
+    blocks = []
+    for section in sections["Elements"]:
+        count, body = section.split(b"\n", 1)
+        if binary:
+            stream = np.frombuffer(body, "<i4", len(body) // 4).astype(np.int64)
+        else:
+            stream = np.fromstring(body, np.int64, sep=" ")
+        left = int(count)
+        while left > 0:
+            block, length = _next_run(stream, binary)
+            blocks.append(block)
+            stream, left = stream[length:], left - len(block.nodes)
+    table = np.vstack(tables)
+    return table[:, 0].astype(np.int64), table[:, 1:], blocks
+
+
+def _parametric_nodes(section: bytes, binary: bool) -> np.ndarray:
+    """Return the number and the position of each node, without its place on a curve or surface."""
+    count, body = section.split(b"\n", 1)
+    stream, rows = _Numbers(body, binary), []
+    for _ in range(int(count)):
+        rows.append([*stream.take("<i4", 1), *stream.take("<f8", 3)])
+        dim, _ = stream.take("<i4", 2)
+        stream.take("<f8", dim if dim in (1, 2) else 0)
+    return np.reshape(rows, (-1, 4))
 
 
 def _next_run(stream: np.ndarray, binary: bool) -> tuple[Block, int]:
@@ -172,11 +192,16 @@ def _next_run(stream: np.ndarray, binary: bool) -> tuple[Block, int]:
 
 
 def _version_4(
-    sections: dict[str, bytes], binary: bool, size: str
+    sections: Sections, binary: bool, size: str
 ) -> tuple[np.ndarray, np.ndarray, list[Block]]:
+    def entity_blocks(name: str) -> Iterator[_Numbers]:
+        for body in sections[name]:
+            stream = _Numbers(body, binary)
+            yield from itertools.repeat(stream, stream.take(size, 4)[0])
+
     physical_tags = {}
-    if "Entities" in sections:
-        stream = _Numbers(sections["Entities"], binary)
+    for body in sections.get("Entities", []):
+        stream = _Numbers(body, binary)
         for dim, count in enumerate(stream.take(size, 4)):
             for _ in range(count):
                 entity = stream.take("<i4", 1)[0]
@@ -185,17 +210,15 @@ def _version_4(
                 if dim:
                     stream.take("<i4", stream.take(size, 1)[0])  # bounding entities
 
-    stream = _Numbers(sections["Nodes"], binary)
     numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
-    for _ in range(stream.take(size, 4)[0]):
+    for stream in entity_blocks("Nodes"):
         (dim, _, parametric), count = stream.take("<i4", 3), stream.take(size, 1)[0]
         width = 3 + dim * parametric
         numbers.append(stream.take(size, count))
         points.append(stream.take("<f8", count * width).reshape(count, width)[:, :3])
 
-    stream = _Numbers(sections["Elements"], binary)
     blocks = []
-    for _ in range(stream.take(size, 4)[0]):
+    for stream in entity_blocks("Elements"):
         (dim, entity, code), count = stream.take("<i4", 3), stream.take(size, 1)[0]
         element = _element(code)
         rows = stream.take(size, count * (1 + element.nodes)).reshape(count, 1 + element.nodes)

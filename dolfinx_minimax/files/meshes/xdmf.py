@@ -1,6 +1,8 @@
 """The mesh and the tags of an XDMF file, as DOLFINx or meshio writes it."""
 
 import dataclasses
+import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -17,6 +19,7 @@ from dolfinx_minimax.files.meshes.arrays import Groups, MeshArrays
 _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetra": 3, "hexah": 3}
 _DOMAIN = "/Xdmf/Domain"
 _NOT_GROUPS = {"gmsh:geometrical", "gmsh:dim_tags"}
+_TAGS_OF_FENICS = re.compile(r":/(MeshTags|MeshFunction|MeshValueCollection)/")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,8 +39,13 @@ class _Grid:
 
 def read_xdmf(path: Path, facet_file: Path | None) -> MeshArrays:
     """Read the first grid of the highest dimension, and the first tags on its cells and facets."""
-    grids = [grid for file in (facet_file, path) if file is not None for grid in _grids(file)]
-    main = max((grid for grid in grids if grid.path == path), key=lambda grid: grid.dim)
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+        of_facets = [] if facet_file is None else _grids(facet_file, Path(other))
+        return _read(_grids(path, Path(one)), of_facets, facet_file)
+
+
+def _read(own: list[_Grid], of_facets: list[_Grid], facet_file: Path | None) -> MeshArrays:
+    grids, main = of_facets + own, max(own, key=lambda grid: grid.dim)
     try:
         arrays = _read_grid(main)
         mesh = _mesh_using_every_node(arrays)
@@ -80,7 +88,7 @@ def _mesh_using_every_node(arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, arrays.element(gdim), points)
 
 
-def _grids(path: Path) -> list[_Grid]:
+def _grids(path: Path, scratch: Path) -> list[_Grid]:
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
@@ -91,6 +99,7 @@ def _grids(path: Path) -> list[_Grid]:
             raise InputError(f"its data file {name} is missing. Keep the two together")
         if Path(name).name != path.with_suffix(".h5").name:
             raise InputError(f"DOLFINx needs it to be named like its data file {name}. Rename it")
+    path = _respelt(path, root, scratch)
     grids = []
     for grid in root.findall("Domain/Grid[Topology]"):
         kind = grid.findall("Topology")[0].get("TopologyType", "")
@@ -105,12 +114,31 @@ def _grids(path: Path) -> list[_Grid]:
     return grids
 
 
+def _respelt(path: Path, root: ElementTree.Element, scratch: Path) -> Path:
+    """Return the file, or a copy without the short attribute ``Type``, which DOLFINx ignores."""
+    short = root.findall(".//Topology[@Type]") + root.findall(".//Geometry[@Type]")
+    if not short:
+        return path
+    for element in short:
+        element.attrib.setdefault(f"{element.tag}Type", element.attrib.pop("Type"))
+    ElementTree.ElementTree(root).write(copy := scratch / path.name)
+    copy.with_suffix(".h5").symlink_to(path.with_suffix(".h5").resolve())
+    return copy
+
+
+def _holds_integers(item: ElementTree.Element) -> bool:
+    if kind := item.get("DataType", item.get("NumberType")):
+        return kind in ("Int", "UInt")
+    # No type means floats, but FEniCS states none for its tags.
+    if item.get("Format") == "HDF":
+        return bool(_TAGS_OF_FENICS.search(item.text or ""))
+    return bool(re.fullmatch(r"[\d\s-]+", item.text or ""))
+
+
 def _tag_names(grid: ElementTree.Element) -> Iterator[str]:
     for attribute in grid.iterfind("Attribute[@Center='Cell']"):
         for item in attribute.iterfind("DataItem"):
-            # DOLFINx states no type for its tags.
-            kind = item.get("DataType", item.get("NumberType", "Int"))
-            if kind in ("Int", "UInt") and attribute.get("Name") not in _NOT_GROUPS:
+            if _holds_integers(item) and attribute.get("Name") not in _NOT_GROUPS:
                 yield attribute.get("Name", "")
 
 
