@@ -285,3 +285,12 @@ def test_an_unstable_model_ends_with_an_error_that_says_where_and_what_to_do():
     method = dm.DefaultMethod(stabilisation=0)
     with pytest.raises(dm.ConvergenceError, match=r"diverged.*near \(.*set balance to true"):
         last(free(dm.Transport(V, velocity=velocity, **model), 0.1, method=method).run(until=100))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gaussian_of_any_width_and_place_brings_its_mass(seed):
+    V, rng = unit_space("triangle", 16), np.random.default_rng(seed)
+    width = 2 ** (seed - 2.5 + rng.uniform()) / 32
+    source = bump(rng.uniform(0.45, 0.55, 2), width)
+    state = free(dm.Transport(V, velocity=(0, 0), source=source), 1).step()
+    assert integral(state.estimate) == pytest.approx(2 * np.pi * width**2, rel=0.02)

@@ -18,7 +18,7 @@ _SMOOTH = 0.15  # the errors of whole cells, relative to the integral
 # Nodal values will do if they miss or misplace no more than these shares of the integral. The mass
 # is held to a stricter one if the function falls by most of its height within a cell.
 _SAME_MASS, _SAME_MASS_IF_STEEP, _SAME_SHAPE = 0.05, 0.01, 0.25
-_STEEP = 0.7
+_STEEP = 0.85  # a Gaussian that falls less has nodal values within 1% of its mass on each axis
 
 
 class _Boxes(NamedTuple):
