@@ -125,9 +125,13 @@ def test_a_source_narrower_than_a_cell_brings_its_mass(mesh, source, rate, run):
     assert integral(state.estimate) == pytest.approx(rate, rel=0.01)
 
 
-def test_a_narrow_callable_keeps_its_mass_and_its_place():
+@pytest.mark.parallel
+def test_a_narrow_callable_keeps_its_mass_and_its_place_and_may_be_collective():
+    def source(x):
+        return WORLD.allreduce(1, op=max) * bump((0.31, 0.44), 0.004)(x)
+
     V = unit_space("triangle", 8)
-    state = free(dm.Transport(V, velocity=(0, 0), source=bump((0.31, 0.44), 0.004)), 1).step()
+    state = free(dm.Transport(V, velocity=(0, 0), source=source), 1).step()
     x, mass = ufl.SpatialCoordinate(V.mesh), integral(state.estimate)
     assert mass == pytest.approx(2 * np.pi * 0.004**2, rel=1e-3)
     assert integral(x[0] * state.estimate) / mass == pytest.approx(0.31, abs=1e-4)

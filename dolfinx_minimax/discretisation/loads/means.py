@@ -91,9 +91,8 @@ class Means:
         may_hide = self._subdivision and field.follows_time and field.function
         if field.version != self._latest[0] or may_hide:
             values = self._resolve(field.cellwise(), [(t, 1.0)])
-            if largest(self._nodes.comm, not np.array_equal(values, self._latest[1])):
-                self._latest = field.version, values
-            self._latest = field.version, self._latest[1]
+            is_new = largest(self._nodes.comm, not np.array_equal(values, self._latest[1]))
+            self._latest = field.version, values if is_new else self._latest[1]
         return self._latest[1]
 
     def _resolve(self, cellwise: np.ndarray, rule: Rule) -> np.ndarray:

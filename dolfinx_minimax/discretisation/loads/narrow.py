@@ -98,6 +98,9 @@ class Subdivision:
             if depth == 0 and self._is_repeated:
                 batches = self._whole_cells = self._whole_cells or list(batches)
             parts = [self._integrate(function, bounds, cellwise, boxes) for boxes in batches]
+            # Every rank calls the function as often, in case it is collective.
+            for _ in range(int(largest(comm, len(parts))) - len(parts)):
+                function(np.empty((3, 0)))
             none = np.empty((0, cellwise.shape[1])), *np.empty((3, 0))
             moments, sizes, errors, hidden = map(np.concatenate, zip(none, *parts, strict=True))
             size, doubt, unseen = total(comm, [done + sizes.sum(), errors.sum(), hidden.sum()])

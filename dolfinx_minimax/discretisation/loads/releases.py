@@ -37,7 +37,7 @@ class PlacedRelease:
         except InputError as error:
             raise InputError(f"{self.name}.at: {error}") from None
         self._x = pad_points(release.at, nodes.cells.dimension).T
-        self._rate = as_function(release.rate)[0]
+        self._rate, self._is_steady = as_function(release.rate)
         self.first, self.last = release.span(clock.start)
         if self.last < clock.start - clock.slack:
             key = "end" if release.mass is None else "time"
@@ -96,7 +96,7 @@ class PlacedRelease:
             return 0.0
         with collectively(self._comm):
             rate = float(usual := self.check_rate((start + end) / 2))
-        if callable(self.release.rate):
+        if not self._is_steady:
             sample = forgiving(lambda t: np.reshape(self._rate(self._x, t), ()), usual)
             timing = Timing(self.release.rate, sample, (self._x, self._x), self._comm)
             rate = sum(weight * float(sample(t)) for t, weight in timing.rule(start, end))

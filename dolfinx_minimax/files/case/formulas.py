@@ -1,6 +1,6 @@
 """A case's fields, as the callables that the library takes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ class Scaled:
 
     steady = False
 
-    def __init__(self, table: Section, field: Callable[[np.ndarray, float], Any], scale: Formula):
+    def __init__(self, table: Section, field: Any, scale: Formula):
         self._table, self._field, self._scale = table, field, scale
         self.label = table.label()
         self.times = getattr(field, "times", None) if scale.steady else None
@@ -75,18 +75,14 @@ class Scaled:
 
     def breaks(self, start: float, end: float) -> np.ndarray:
         """Return the times at which a series or its scale jumps or bends."""
-        return np.append(self._series.breaks(start, end), self._scale.breaks(start, end))
+        return np.append(self._field.breaks(start, end), self._scale.breaks(start, end))
 
     def bounds(self, low: np.ndarray, high: np.ndarray, start: Any, end: Any) -> tuple[Any, Any]:
         """Return the least and the greatest values of a series, in spans without a break."""
-        ends = [self._series.nearest(t) for t in (start, end)]
+        ends = [self._field.nearest(t) for t in (start, end)]
         scale = Span(*self._scale.bounds(low, high, start, end))
         found = apply(np.multiply, scale, Span(np.minimum(*ends), np.maximum(*ends)))
         return found.low, found.high
-
-    @property
-    def _series(self) -> Any:
-        return self._field
 
 
 class Components:
