@@ -28,7 +28,7 @@ try:
 except ImportError as error:
     _refuse(f"importing it failed ({error})")
 
-if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) < (0, 11):
+if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) != (0, 11):
     _refuse(f"this is version {_dolfinx.__version__}")
 if _dolfinx.default_scalar_type.__name__ != "float64":
     _refuse(f"this build has {_dolfinx.default_scalar_type.__name__} scalars")

@@ -41,6 +41,13 @@ def test_a_python_example_runs(name, tmp_path, monkeypatch, request):
     exec(compile(EXAMPLES[name], name, "exec"), {"__name__": "__main__"})
 
 
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_a_python_example_loads_mpi_before_dolfinx(name):
+    """In a fresh process, some builds of DOLFINx find the MPI library only then."""
+    modules = re.findall(r"^(?:from|import) (mpi4py|dolfinx\w*)", EXAMPLES[name], re.MULTILINE)
+    assert modules[0] != "dolfinx"
+
+
 def test_the_example_in_the_readme_is_short():
     assert len(EXAMPLES["README-1"].splitlines()) < 20
 

@@ -45,6 +45,9 @@ MISTAKES = {
     "continuous scalar Lagrange": lambda: run(
         fem.functionspace(unit_space("triangle", 2).mesh, ("DG", 1))
     ),
+    "collapse": lambda: run(
+        fem.functionspace(unit_space("triangle", 2).mesh, ("Lagrange", 1, (2,))).sub(1)
+    ),
     "different meshes": lambda: run(
         options={"decomposition": dm.Decomposition.automatic(unit_space("triangle", 4).mesh)}
     ),

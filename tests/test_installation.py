@@ -83,3 +83,8 @@ def test_one_sensor_and_two_subdomains_on_four_ranks_with_a_cold_cache(tmp_path)
     )
     assert one > 0.01
     assert four == pytest.approx(one, rel=1e-9)
+
+
+def test_a_later_dolfinx_is_refused(tmp_path):
+    code = "import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.12.0'; import dolfinx_minimax"
+    assert "this is version 0.12.0" in call(sys.executable, "-c", code, cwd=tmp_path).stderr

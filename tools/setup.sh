@@ -9,7 +9,7 @@ extras=${1:-plot}
 
 has_dolfinx() {
   "$1" -c 'from mpi4py import MPI; import dolfinx.fem.petsc, sys
-sys.exit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11))' 2>/dev/null
+sys.exit(tuple(map(int, dolfinx.__version__.split(".")[:2])) != (0, 11))' 2>/dev/null
 }
 
 recent_python() {

@@ -77,6 +77,11 @@ class Nodes:
 def _check_space(space: fem.FunctionSpace) -> None:
     if not isinstance(space, fem.FunctionSpace):
         raise InputError(f"expected a DOLFINx function space, not {type(space).__name__}")
+    if len(space.component()):
+        raise InputError(
+            "the concentration needs a space of its own, not a part of a mixed or a vector one; "
+            "pass V.collapse()[0]"
+        )
     element = space.ufl_element()
     if (
         element.is_mixed

@@ -1,6 +1,7 @@
 """Integrates a source that is too narrow for its values at the nodes to stand for it."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -97,9 +98,10 @@ class Subdivision:
             batches: Iterable[_Boxes] = self._batches(cells, corners, 0.5**depth)
             if depth == 0 and self._is_repeated:
                 batches = self._whole_cells = self._whole_cells or list(batches)
+            calls = math.ceil(largest(comm, len(cells)) / _BOXES_AT_ONCE)
             parts = [self._integrate(function, bounds, cellwise, boxes) for boxes in batches]
             # Every rank calls the function as often, in case it is collective.
-            for _ in range(int(largest(comm, len(parts))) - len(parts)):
+            for _ in range(calls - len(parts)):
                 function(np.empty((3, 0)))
             none = np.empty((0, cellwise.shape[1])), *np.empty((3, 0))
             moments, sizes, errors, hidden = map(np.concatenate, zip(none, *parts, strict=True))
