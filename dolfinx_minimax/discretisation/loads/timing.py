@@ -2,7 +2,7 @@
 
 A source may help with two methods. ``breaks(t0, t1)`` gives the times in between at which it jumps
 or bends. ``bounds(low, high, t0, t1)`` gives its least and greatest values in boxes of space and
-time.
+time. One that also has ``times``, as a series does, is linear between its breaks.
 """
 
 import itertools
@@ -60,16 +60,22 @@ class Timing:
         self._sample, self._box, self._comm = sample, box, comm
         self._breaks = getattr(source, "breaks", None)
         self._bounds = getattr(source, "bounds", None)
+        self._is_linear = self._breaks and getattr(source, "times", None) is not None
 
     def is_smooth(self, start: float, end: float) -> bool:
         """Return whether a single sample is as good here as the rules of time stepping."""
         if len(self._edges(start, end)) > 2:
             return False
+        if self._is_linear:
+            return True
         pieces = self._first_pieces(start, end)
         return max(p.doubt for p in pieces) <= _SMOOTH * max(p.size for p in pieces)
 
     def rule(self, start: float, end: float) -> Rule:
         """Return a rule for the mean. It is exact for a series, and for steps at known times."""
+        if self._is_linear:
+            spans = itertools.pairwise(self._edges(start, end))
+            return [((a + b) / 2, (b - a) / (end - start)) for a, b in spans]
         pieces = self._first_pieces(start, end)
         for _ in range(_MOST_HALVINGS):
             # Rounded, so that the number of ranks cannot decide between equals.
