@@ -89,7 +89,8 @@ class MinimaxFilter:
         """
         engine, field = self._engine, self.transport.field("the weight", weight)
         field.update(engine.t)
-        weights = engine.model.test(field.cellwise(), engine.model.storage.level.depth)
+        depth = engine.model.storage.level.depth[:, None]
+        weights = engine.model.test(engine.layout.from_cells(depth * field.cellwise()))
         parts = weights @ engine.estimate, engine.bank.spread_of(weights)
         value, spread = total(engine.layout.comm, parts).tolist()
         return value, spread if self._wants_spread else None

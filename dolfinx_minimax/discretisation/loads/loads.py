@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,15 @@ class StepLoads:
     highest: float
 
 
+class _Assembled(NamedTuple):
+    """Values on the user's cells and on the layout's, and their load in a version of the model."""
+
+    values: np.ndarray
+    fetched: np.ndarray
+    version: tuple[int, ...]
+    load: np.ndarray
+
+
 class Loads:
     """Integrates the source, the releases and the boundary values. Collective throughout."""
 
@@ -55,7 +65,7 @@ class Loads:
             PlacedRelease(release, number, nodes, locator, clock)
             for number, release in enumerate(transport.releases, start=1)
         ]
-        self._latest: dict[int | None, tuple[tuple[int, ...], np.ndarray, np.ndarray]] = {}
+        self._latest: dict[int | None, _Assembled] = {}
         self._concerns = self._check_initial(clock.start)
 
     @property
@@ -110,13 +120,18 @@ class Loads:
         """Return the load of a boundary condition's values, or of the source's."""
         model, latest = self._model, self._latest.get(condition)
         version = model.version if condition is not None or model.forms.has_depth else ()
-        if latest is None or latest[0] != version or latest[1] is not values:
-            if condition is None:
-                load = model.test(values, model.water.depth)
-            else:
-                load = model.impose(condition, values)
-            self._latest[condition] = latest = version, values, load
-        return latest[2]
+        if latest is None or latest.values is not values:
+            fetched = model.layout.from_cells(values)
+        elif latest.version != version:
+            fetched = latest.fetched
+        else:
+            return latest.load
+        if condition is None:
+            load = model.test(model.coefficients.depth[:, None] * fetched)
+        else:
+            load = model.impose(condition, fetched)
+        self._latest[condition] = _Assembled(values, fetched, version, load)
+        return load
 
     def _spread(self, placed: PlacedRelease, interval: Interval) -> np.ndarray:
         """Return the load of a unit rate at a release's point."""

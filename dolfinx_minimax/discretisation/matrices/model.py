@@ -142,7 +142,7 @@ class Model:
         rates = largest(self.layout.comm, [decay.max(initial=0), -decay.min(initial=0)])
         self.decay_rates = float(rates[0]), float(rates[1])
         self.sinks = Sinks(
-            self._test(self.coefficients.decay, self._source),
+            self.test(self.coefficients.decay),
             self._assemble(self._outflow),
             [self._assemble(form) for form in self._diffusion],
         )
@@ -167,13 +167,13 @@ class Model:
             self._stepping = (h, is_abrupt), Stepping(h, systems, tilt)
         return self._stepping[1]
 
-    def test(self, cellwise: np.ndarray, depth: np.ndarray) -> np.ndarray:
-        """Return ``∫ H f φ`` for each unknown, given ``f`` and ``H`` on the user's mesh."""
-        return self._test(self.layout.from_cells(depth[:, None] * cellwise), self._source)
+    def test(self, values: np.ndarray) -> np.ndarray:
+        """Return ``∫ f φ`` for each unknown, given ``f`` at the nodes of the layout's cells."""
+        return self._test(values, self._source)
 
-    def impose(self, condition: int, cellwise: np.ndarray) -> np.ndarray:
-        """Return the load of a boundary condition's values, given on the user's mesh."""
-        return self._test(self.layout.from_cells(cellwise), self._boundaries[condition])
+    def impose(self, condition: int, values: np.ndarray) -> np.ndarray:
+        """Return the load of a boundary condition's values, given likewise."""
+        return self._test(values, self._boundaries[condition])
 
     def boundary_operator(self) -> sparse.csr_array:
         """Return the matrix that makes ``f`` of boundary values, given as a state."""
