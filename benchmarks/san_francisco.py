@@ -1,9 +1,9 @@
 """A spill and twin experiments in San Francisco Bay, through case files and the command line.
 
 The mesh, the currents and the tide are those of NOAA's FVCOM forecast, cut to Richardson Bay. First
-comes a known spill of 600 kg, with its budget. In the twins, each seed
-draws a release and, apart from it, the places of twenty buoys. The truth is computed on a refined
-mesh with half the time step. The filter gets only the buoys' noisy readings.
+comes a known spill of 600 kg, with its budget. In the twins, each seed draws a release and, apart
+from it, the places of twenty buoys. The truth is computed on a refined mesh with half the time
+step. The filter gets only the buoys' noisy readings.
 
 The error is the sum over the second half of the run of ‖estimate − truth‖ on a regular grid,
 divided by the same for the free run.

@@ -64,13 +64,17 @@ def test_the_moorings_find_the_plume_and_results_are_kept(demo):
         demo("demo_plume_3d.py", 1)
 
 
-def test_twenty_buoys_halve_the_error_in_san_francisco_bay(san_francisco, shared_data):
+def test_twenty_buoys_halve_the_error_in_san_francisco_bay(san_francisco, shared_data, capsys):
     ratios = san_francisco(
         ["--hours", "1.5", "--seeds", "0", "--releases", "spill", "--setups", "plain"]
     )
     one, two = (ratios["spill", 0, "plain", ranks] for ranks in (1, 2))
     assert one < 0.5
     assert two == pytest.approx(one, rel=1e-6)
+    last = next(row for row in capsys.readouterr().out.splitlines() if "32400" in row)
+    _, mass, released, _, outflow, decayed, _, residual = map(float, last.split())
+    assert mass + outflow + decayed == pytest.approx(600, rel=1e-4)
+    assert released == 600 and abs(residual) < 1e-9
 
 
 def test_the_benchmark_says_which_file_it_lacks(san_francisco, tmp_path, capsys):
