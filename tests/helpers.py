@@ -2,7 +2,9 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
 
 WORLD = MPI.COMM_WORLD
@@ -16,6 +18,18 @@ def unit_space(cell, n, degree=1, comm=WORLD):
         domain = mesh.create_unit_square(comm, n, n, mesh.CellType[cell])
     else:
         domain = mesh.create_unit_cube(comm, n, n, n, mesh.CellType[cell])
+    return fem.functionspace(domain, ("Lagrange", degree))
+
+
+def quarter_ring(across, degree):
+    """A space on curved quadrilaterals between the radii 1 and 2, twice as many along as across."""
+    row = 4 * across + 1
+    angles, radii = np.meshgrid(np.linspace(0, np.pi / 2, row), np.linspace(1, 2, 2 * across + 1))
+    points = np.column_stack([(radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel()])
+    offsets = np.array([0, 2, 0, 2, 1, 0, 2, 1, 1]) + row * np.array([0, 0, 2, 2, 0, 1, 1, 2, 1])
+    cells = [2 * (row * j + i) + offsets for j in range(across) for i in range(2 * across)]
+    element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
+    domain = mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points)
     return fem.functionspace(domain, ("Lagrange", degree))
 
 

@@ -2,14 +2,11 @@
 
 import functools
 
-from mpi4py import MPI
-
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from helpers import DIMENSIONS, bump, gathered, last, unit_space
+from helpers import DIMENSIONS, bump, gathered, last, quarter_ring, unit_space
 from scipy import special
 
 import dolfinx_minimax as dm
@@ -204,14 +201,7 @@ def test_every_form_of_a_field_gives_the_same_run():
 
 
 def test_curved_cells_carry_a_rotating_field():
-    angles, radii = np.meshgrid(np.linspace(0, np.pi / 2, 17), np.linspace(1, 2, 9))
-    points = np.column_stack([(radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel()])
-    offsets = np.array([0, 2, 34, 36, 1, 17, 19, 35, 18])
-    cells = [34 * j + 2 * i + offsets for j in range(4) for i in range(8)]
-    element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
-    V = fem.functionspace(
-        mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points), ("Lagrange", 2)
-    )
+    V = quarter_ring(4, 2)
 
     def exact(x, t):
         return np.sin(np.arctan2(x[1], x[0]) - t)

@@ -2,12 +2,11 @@
 
 import itertools
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
-from helpers import DIMENSIONS, WORLD, bump, gathered, last, unit_space
+from dolfinx import fem
+from helpers import DIMENSIONS, bump, gathered, last, quarter_ring, unit_space
 from petsc4py import PETSc
 from waters import Scales, change_of_mass, free, integral, no_sea, walls
 
@@ -103,12 +102,7 @@ def test_the_same_in_san_francisco_bay(subdomains, shared_data):
 
 
 def test_the_same_on_curved_cells():
-    angles, radii = np.meshgrid(np.linspace(0, np.pi / 2, 9), np.linspace(1, 2, 5))
-    points = np.column_stack([(radii * np.cos(angles)).ravel(), (radii * np.sin(angles)).ravel()])
-    offsets = np.array([0, 2, 18, 20, 1, 9, 11, 19, 10])
-    cells = [18 * j + 2 * i + offsets for j in range(2) for i in range(4)]
-    element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
-    V = fem.functionspace(mesh.create_mesh(WORLD, cells, ufl.Mesh(element), points), ("P", 1))
+    V = quarter_ring(2, 1)
     check_mass_and_uniformity(V, lambda x, t: 3 - x[0] + 0.5 * np.sin(t), steps=8)
 
 

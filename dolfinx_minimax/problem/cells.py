@@ -64,9 +64,14 @@ class Cells:
         """Whether the cells are intervals, triangles or tetrahedra."""
         return len(self.element.entity_dofs[0]) == self.dimension + 1
 
+    @property
+    def is_affine(self) -> bool:
+        """Whether ``J`` is sure to be constant in each cell."""
+        return self.is_simplex and self.element.degree == 1
+
     def jacobians(self, reference: np.ndarray) -> np.ndarray:
         """Return ``J`` with shape (cells, points, d, d), or with one point where it is constant."""
-        if self.is_simplex and self.element.degree == 1:
+        if self.is_affine:
             reference = reference[:1]
         slopes = self.element.tabulate(1, reference)[1:, :, :, 0]
         return np.einsum("kqp,cpi->cqik", slopes, self.points())

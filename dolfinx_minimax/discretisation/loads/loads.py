@@ -82,7 +82,7 @@ class Loads:
             rates = [placed for placed in self.releases if placed.release.mass is None]
             for interval in intervals if rates else ():
                 for placed in rates:
-                    start, end = max(interval.start, placed.first), min(interval.end, placed.last)
+                    start, end = placed.overlap(interval)
                     if start < end:
                         placed.check_rate((start + end) / 2)
 

@@ -201,7 +201,7 @@ class Subdivision:
         flat, shape = reference.reshape(-1, cells.dimension), (*reference.shape[:2], -1)
         maps = cells.element.tabulate(1, flat).reshape(1 + cells.dimension, *shape)
         geometry = cells.points(chosen)
-        at = slice(1 if cells.is_simplex and cells.element.degree == 1 else inner)
+        at = slice(1 if cells.is_affine else inner)
         jacobians = np.stack([slopes[:, at] @ geometry for slopes in maps[1:]], axis=3)
         points = maps[0] @ geometry
         by_point = np.ascontiguousarray(points.swapaxes(0, 1))

@@ -90,8 +90,12 @@ class PlacedRelease:
             )
         return rate
 
+    def overlap(self, span: Interval | Window) -> tuple[float, float]:
+        """Return the part of a span in which it flows, which is empty unless it ends later."""
+        return max(span.start, self.first), min(span.end, self.last)
+
     def _mean_rate(self, window: Window) -> float:
-        start, end = max(window.start, self.first), min(window.end, self.last)
+        start, end = self.overlap(window)
         if end <= start:
             return 0.0
         with collectively(self._comm):

@@ -143,10 +143,8 @@ class DepthMass:
     """
 
     def __init__(self, assembly: Assembly, forms: Forms, cells: np.ndarray, mass: sparse.csr_array):
-        self._mass, size, dofs = mass, mass.shape[1], assembly.dofs[cells].astype(np.int64)
-        self._cells, pattern = assembly.cells[cells], mass.tocoo()
-        known = pattern.row.astype(np.int64) * size + pattern.col
-        places = known.searchsorted((dofs[:, :, None] * size + dofs[:, None, :]).ravel())
+        self._mass, self._cells, dofs = mass, assembly.cells[cells], assembly.dofs[cells]
+        places = find_entries(mass, dofs[:, :, None], dofs[:, None, :])
         matrices = assembly.cell_matrices(forms.mass, cells)
         entries = matrices.ravel(), (places, np.arange(len(cells)).repeat(dofs.shape[1] ** 2))
         self._map = sparse.csr_array(entries, shape=(mass.nnz, len(cells)))
@@ -154,6 +152,13 @@ class DepthMass:
     def of(self, depth: np.ndarray) -> sparse.csr_array:
         """Return the matrix, given the depth in each of the layout's cells."""
         return with_entries(self._mass, self._map @ depth[self._cells])
+
+
+def find_entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return where these entries, which the matrix has to have, lie in its ``data``."""
+    pattern, width = matrix.tocoo(), np.int64(matrix.shape[1])
+    known = pattern.row.astype(np.int64) * width + pattern.col
+    return known.searchsorted((rows.astype(np.int64) * width + columns).ravel())
 
 
 def with_entries(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:

@@ -22,8 +22,8 @@ class Basis(Protocol):
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return the Galerkin projection of a patch's operator."""
 
-    def project_mass(self, mass: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
-        """Return the projection of a patch's mass matrix, safe to invert.
+    def make_invertible(self, projected: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+        """Return a patch's projected mass matrix, safe to invert.
 
         ``areas`` is the diagonal of that projection for a depth of 1.
         """
@@ -59,8 +59,8 @@ class NodalBasis:
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return matrix
 
-    def project_mass(self, mass: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
-        return mass
+    def make_invertible(self, projected: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+        return projected
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:
         return limits
@@ -100,9 +100,8 @@ class SplineBasis:
     def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
         return self._transposed.tocsr() @ (matrix @ self.functions)
 
-    def project_mass(self, mass: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+    def make_invertible(self, projected: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
         # Splines that barely reach over a coast have next to no mass of their own.
-        projected = self.project(mass)
         depths = projected.diagonal() / areas
         return projected + sparse.diags_array(1e-4 * areas.max() * depths, format="csr")
 

@@ -87,8 +87,7 @@ class Forms:
             )
             return ufl.Coefficient(ufl.FunctionSpace(domain, element))
 
-        is_affine = cells.is_simplex and cells.element.degree == 1
-        self.maps_flux = flux_element is not None and not is_affine
+        self.maps_flux = flux_element is not None and not cells.is_affine
         flux_element = flux_element or nodes.element
         self.flux = symbol(flux_element, flux_element.degree, (self._dimension,))
         self.diffusivities = [symbol(nodes.element, self._degree) for _ in transport.diffusivities]

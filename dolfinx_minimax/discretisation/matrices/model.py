@@ -13,6 +13,7 @@ from dolfinx_minimax.discretisation.matrices.assembly import (
     DepthMass,
     FormMatrix,
     assemble_vector,
+    find_entries,
     sort_facets,
     with_entries,
 )
@@ -253,7 +254,4 @@ class Model:
         )
         self._blocks = part(self._in_blocks, size)
         self._coupling = part(self._in_coupling, len(labels))
-        blocks, mass = (
-            m.row.astype(np.int64) * size + m.col for m in (self._blocks.tocoo(), self.mass.tocoo())
-        )
-        self._of_mass = blocks.searchsorted(mass).astype(np.int32)
+        self._of_mass = find_entries(self._blocks, *self.mass.tocoo().coords).astype(np.int32)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.matrices.assembly import Assembly, FormMatrix
+from dolfinx_minimax.discretisation.matrices.assembly import Assembly, FormMatrix, find_entries
 from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Facet, Forms
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 
@@ -65,14 +65,13 @@ class Operator:
     def _record(self) -> sparse.csr_array:
         """Return the map from the facets' speeds to the stabilisation's entries of ``S``."""
         groups = map(self._facets, range(0, len(self._pairs), _FACETS_AT_ONCE))
-        values, places, facets = map(np.concatenate, zip(*groups, strict=True))
-        pattern = self.pattern().tocoo()
-        known = pattern.row.astype(np.int64) * self._assembly.size + pattern.col
-        entries = values, (known.searchsorted(places), facets)
+        values, rows, columns, facets = map(np.concatenate, zip(*groups, strict=True))
+        pattern = self.pattern()
+        entries = values, (find_entries(pattern, rows, columns), facets)
         return sparse.csr_array(entries, shape=(pattern.nnz, len(self._pairs)))
 
-    def _facets(self, first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return a group's entries at unit speed, their flat places in ``S``, and facets."""
+    def _facets(self, first: int) -> tuple[np.ndarray, ...]:
+        """Return a group's entries at unit speed, their rows and columns in ``S``, and facets."""
         forms, whole = self._forms, self._assembly
         pairs = self._pairs[first : first + _FACETS_AT_ONCE]
         # On a mesh of separate pairs of cells, each facet's matrix is a block of its own.
@@ -84,4 +83,4 @@ class Operator:
         form = apart.bind(forms.operator, {Facet.INSIDE: apart.inner})
         blocks = FormMatrix(form).assemble().tocoo()
         facet, row = np.divmod(distinct[blocks.row], whole.size)
-        return blocks.data, row * whole.size + distinct[blocks.col] % whole.size, first + facet
+        return blocks.data, row, distinct[blocks.col] % whole.size, first + facet

@@ -66,7 +66,7 @@ class LocalFilter:
 
     def set_water(self, mass: sparse.csr_array) -> None:
         """Take the patch's mass matrix for another depth."""
-        self.mass = self.basis.project_mass(mass, self.areas)
+        self.mass = self.basis.make_invertible(self.basis.project(mass), self.areas)
         self.weights.set_water(mass)
 
     def advance_to(self, sigma: Dense) -> None:
@@ -106,8 +106,9 @@ class Bank:
             for subdomain, basis in bases.items():
                 mass = self.patches.mass(subdomain)
                 weights = self.weights.local(subdomain, basis, mass)
-                areas = basis.project(mass).diagonal()
-                projected = basis.project_mass(mass, areas)
+                projected = basis.project(mass)
+                areas = projected.diagonal()
+                projected = basis.make_invertible(projected, areas)
                 self._filters[subdomain] = LocalFilter(
                     subdomain, basis, projected, areas, weights, Dense(weights.prior())
                 )
