@@ -2,6 +2,7 @@
 
 from dolfinx_minimax import _platform  # noqa: F401  (says how to get DOLFINx if it is missing)
 from dolfinx_minimax.calibration.fit import Fit, fit
+from dolfinx_minimax.case import Case
 from dolfinx_minimax.certification.certify import certify
 from dolfinx_minimax.certification.results import Bound, Certificate, WorstCase
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
@@ -10,12 +11,9 @@ from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, PaperMethod
 from dolfinx_minimax.estimation.state import State
-from dolfinx_minimax.files.case import Case
-from dolfinx_minimax.files.flows import read_depth, read_flow
-from dolfinx_minimax.files.meshes import read_mesh
-from dolfinx_minimax.files.results.certificate import write_certificate
-from dolfinx_minimax.files.results.writer import ResultWriter
-from dolfinx_minimax.files.tables import read_readings, read_series
+from dolfinx_minimax.formats.flows import read_depth, read_flow
+from dolfinx_minimax.formats.meshes import read_mesh
+from dolfinx_minimax.formats.tables import read_readings, read_series
 from dolfinx_minimax.plots import (
     animate_fields,
     plot_budget,
@@ -29,6 +27,8 @@ from dolfinx_minimax.problem.readings import Readings, RegionReadings
 from dolfinx_minimax.problem.releases import Release
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
+from dolfinx_minimax.results.certificate import write_certificate
+from dolfinx_minimax.results.writer import ResultWriter
 
 __all__ = [
     "Bound",

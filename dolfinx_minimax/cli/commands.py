@@ -9,17 +9,17 @@ from mpi4py import MPI
 
 from dolfinx_minimax import plots
 from dolfinx_minimax.calibration.fit import fit as fit_parameters
+from dolfinx_minimax.case.case import Case, certify_options, writer_options
+from dolfinx_minimax.case.inputs import protect
 from dolfinx_minimax.certification.certify import certify as certify_probes
 from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import engine_of
-from dolfinx_minimax.files.case.case import Case, certify_options, writer_options
-from dolfinx_minimax.files.case.inputs import protect
-from dolfinx_minimax.files.results.certificate import CERTIFICATE_FILES, write_certificate
-from dolfinx_minimax.files.results.fitted import FIT_FILES, write_fit
-from dolfinx_minimax.files.results.folder import clear, refuse_existing, reserved
-from dolfinx_minimax.files.results.writer import RUN_FILES, ResultWriter
 from dolfinx_minimax.parallel import collectively, on_root
+from dolfinx_minimax.results.certificate import CERTIFICATE_FILES, write_certificate
+from dolfinx_minimax.results.fitted import FIT_FILES, write_fit
+from dolfinx_minimax.results.folder import clear, refuse_existing, reserved
+from dolfinx_minimax.results.writer import RUN_FILES, ResultWriter
 
 _MOST_LINES = 20
 

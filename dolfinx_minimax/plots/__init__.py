@@ -1,7 +1,7 @@
 """Pictures of a folder of results, drawn without a screen. Nothing here is collective."""
 
-from dolfinx_minimax.plots.album import plot_all
 from dolfinx_minimax.plots.fields import animate_fields, plot_fields
+from dolfinx_minimax.plots.folder import plot_all
 from dolfinx_minimax.plots.histories import plot_budget, plot_probes, plot_readings
 
 __all__ = [

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_minimax.errors import check_count, check_number, require
-from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import panels
 from dolfinx_minimax.plots.scenes import in_water, read_frame
+from dolfinx_minimax.results.saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, require
-from dolfinx_minimax.files.results.columns import Columns, select
-from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import style
+from dolfinx_minimax.results.columns import Columns, select
+from dolfinx_minimax.results.saved import Saved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import require
-from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import style
+from dolfinx_minimax.results.saved import Saved
 
 _MOST_NAMES = 16
 _LOOKS = {

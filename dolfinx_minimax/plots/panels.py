@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import require
-from dolfinx_minimax.files.results.saved import Saved
 from dolfinx_minimax.plots import style
 from dolfinx_minimax.plots.markers import mark
 from dolfinx_minimax.plots.painters import painter
 from dolfinx_minimax.plots.scenes import Camera
+from dolfinx_minimax.results.saved import Saved
 
 # By field, the lowest and the highest value of each frame.
 Ranges = dict[str, np.ndarray]

@@ -1,5 +1,0 @@
-"""Currents and depths from NetCDF files: CF grids, UGRID and FVCOM."""
-
-from dolfinx_minimax.files.flows.reader import read_depth, read_flow
-
-__all__ = ["read_depth", "read_flow"]

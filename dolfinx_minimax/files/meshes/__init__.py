@@ -1,5 +1,0 @@
-"""Meshes from Gmsh, XDMF, UGRID and FVCOM files."""
-
-from dolfinx_minimax.files.meshes.reader import MeshFile, read_mesh
-
-__all__ = ["MeshFile", "read_mesh"]

@@ -1,0 +1,150 @@
+"""Read a mesh file on one rank and spread it over all."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.formats.geography import Projection
+from dolfinx_minimax.formats.meshes import placement
+from dolfinx_minimax.formats.meshes.arrays import Groups, MeshArrays, tidy
+from dolfinx_minimax.formats.meshes.msh import read_msh
+from dolfinx_minimax.formats.meshes.ugrid import read_ugrid
+from dolfinx_minimax.formats.meshes.xdmf import read_xdmf
+from dolfinx_minimax.formats.netcdf import is_netcdf
+from dolfinx_minimax.parallel import collectively
+
+
+@dataclasses.dataclass(frozen=True)
+class MeshFile:
+    """A mesh with what its file says about it.
+
+    Attributes:
+        mesh: In float64, with as many coordinates as its cells have dimensions.
+        cell_tags: The group of each cell that is in one; None if none is.
+        facet_tags: The same for facets.
+        cell_groups: The tag of each group by name; one without a name goes by its number.
+        facet_groups: The same for facets.
+        projection: Where the mesh lies on the globe, if that is known.
+        lonlat: Whether the file held longitudes and latitudes.
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    cell_tags: dolfinx.mesh.MeshTags | None
+    facet_tags: dolfinx.mesh.MeshTags | None
+    cell_groups: dict[str, int]
+    facet_groups: dict[str, int]
+    projection: Projection | None
+    lonlat: bool = False
+
+
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    crs: Any = None,
+    lonlat: bool = False,
+    flatten: bool = False,
+    facet_file: str | os.PathLike[str] | None = None,
+) -> MeshFile:
+    """Read a Gmsh, XDMF, UGRID or FVCOM mesh. Collective.
+
+    Args:
+        path: The file. Its format is told from its contents.
+        comm: The ranks to spread the mesh over.
+        crs: The mesh's coordinate system in metres: the one to project longitude and latitude
+            to, or the one that the file is already in. A geographic system, such as
+            ``"EPSG:4326"``, says instead that the file is in it.
+        lonlat: The file holds longitude and latitude, though it does not say so.
+        flatten: Ignore the z coordinate of a 2D mesh, where it holds the bed level.
+        facet_file: A second XDMF file with the tagged facets.
+    """
+    whole = None
+    with collectively(comm):
+        if comm.rank == 0:
+            facets = None if facet_file is None else Path(facet_file)
+            whole = _load(Path(path), facets, crs, lonlat, flatten)
+    outline = comm.bcast(None if whole is None else _without_rows(whole))
+    arrays = whole or outline
+
+    domain = ufl.Mesh(arrays.element(arrays.dim))
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, partitioner)
+    return MeshFile(
+        mesh,
+        _tags(mesh, arrays.dim, arrays.cell_groups, "cell_tags"),
+        _tags(mesh, arrays.dim - 1, arrays.facet_groups, "facet_tags"),
+        arrays.cell_groups.names if arrays.cell_groups else {},
+        arrays.facet_groups.names if arrays.facet_groups else {},
+        None if arrays.crs is None else Projection(arrays.crs),
+        arrays.lonlat,
+    )
+
+
+def _load(path: Path, facet_file: Path | None, crs: Any, lonlat: bool, flatten: bool) -> MeshArrays:
+    try:
+        arrays = tidy(_read_any_format(path, facet_file))
+        points = placement.drop_unused_axes(arrays.points, arrays.dim, flatten)
+        points, projection, lonlat = placement.project(points, arrays.crs, crs, lonlat)
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}. Check the path") from error
+    except InputError as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
+    return dataclasses.replace(
+        arrays, points=points, crs=projection and projection.crs, lonlat=lonlat
+    )
+
+
+def _read_any_format(path: Path, facet_file: Path | None) -> MeshArrays:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    if b"<Xdmf" in head:
+        return read_xdmf(path, facet_file)
+    if facet_file is not None:
+        raise InputError("facet_file goes with XDMF meshes only. Leave it out")
+    if is_netcdf(path):
+        return read_ugrid(path)
+    if b"$MeshFormat" in head:
+        return read_msh(path)
+    raise InputError(
+        "this is not a Gmsh (.msh), XDMF or NetCDF mesh. Convert it to one of these; "
+        "a .geo file is meshed with  gmsh -2 FILE.geo"
+    )
+
+
+def _without_rows(arrays: MeshArrays) -> MeshArrays:
+    """Return the share of the other ranks: the same description, with empty arrays."""
+
+    def emptied(groups: Groups | None) -> Groups | None:
+        return groups and Groups(groups.entities[:0], groups.tags[:0], groups.names)
+
+    return dataclasses.replace(
+        arrays,
+        points=arrays.points[:0],
+        cells=arrays.cells[:0],
+        cell_groups=emptied(arrays.cell_groups),
+        facet_groups=emptied(arrays.facet_groups),
+    )
+
+
+def _tags(
+    mesh: dolfinx.mesh.Mesh, dim: int, groups: Groups | None, name: str
+) -> dolfinx.mesh.MeshTags | None:
+    if groups is None:
+        return None
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    entities, values = dolfinx.io.distribute_entity_data(
+        mesh, dim, np.ascontiguousarray(groups.entities), groups.tags.astype(np.int32)
+    )
+    tags = dolfinx.mesh.meshtags_from_entities(
+        mesh, dim, dolfinx.graph.adjacencylist(entities), values
+    )
+    tags.name = name
+    return tags

@@ -1,0 +1,107 @@
+"""What readings and series share: values, and the times at which they were taken."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.formats.tables.body import read_columns
+from dolfinx_minimax.formats.tables.cells import Column, is_data
+from dolfinx_minimax.formats.tables.layout import find_layout, split_lines
+from dolfinx_minimax.formats.tables.numbers import NumberStyle
+from dolfinx_minimax.formats.tables.options import TableOptions, quoted
+from dolfinx_minimax.formats.tables.roles import find_roles
+from dolfinx_minimax.formats.tables.text import decode
+from dolfinx_minimax.formats.tables.times import check_origin, read_times
+from dolfinx_minimax.formats.tables.zones import title_zone
+
+
+class Table:
+    """The columns of a file that play a role.
+
+    Attributes:
+        values: The value in each row, or NaN where it is missing.
+        present: Which rows have a value. Nothing is demanded of the others.
+        times: The time of each row, or NaN where a row without a value has none.
+    """
+
+    def __init__(self, path: str | Path, options: TableOptions, origin: datetime | None) -> None:
+        check_origin(origin)
+        lines = split_lines(decode(path, options.encoding))
+        self.layout = find_layout(lines, options.columns)
+        zone = options.timezone or title_zone(lines[: self.layout.header])
+        self._options, self._origin = replace(options, timezone=zone), origin
+        self._roles = find_roles(self.layout, options.columns, dated=origin is not None)
+        self._columns = read_columns(
+            lines,
+            self.layout,
+            [index for indices in self._roles.values() for index in indices],
+            station_first=self._roles.get("station") == [0],
+        )
+        del lines
+        self._keep_station(options.station)
+        sample = [cell for row in self.layout.sample for cell in row]
+        self._style = NumberStyle(self.layout.separator, sample, options.decimal)
+
+        # NDBC's archives, known by their header, fill gaps with nines; its live files write MM.
+        ndbc = " ".join(self.layout.names[:4]).upper().endswith("YY MM DD HH")
+        missing = [*options.missing, *((99, 999) if ndbc and "MM" not in sample else ())]
+        self.values = self._style.measurements(self["value"], missing)
+        self.present = ~np.isnan(self.values)
+        self._timed = self.present.copy()
+        self._timed[~self.present] = list(map(is_data, self["time"].where(~self.present).cells))
+        self.times = self._where_possible(self._times)
+
+    def __contains__(self, role: str) -> bool:
+        return role in self._roles
+
+    def __getitem__(self, role: str) -> Column:
+        return self._columns[self._roles[role][0]]
+
+    def stations(self) -> list[str]:
+        """Return the names in the station column, each once."""
+        return list(dict.fromkeys(filter(None, self["station"].cells))) if "station" in self else []
+
+    def numbers(self, role: str) -> np.ndarray:
+        """Return the numbers in a column, with NaN in its gaps."""
+        return self._where_possible(lambda rows: self._style.parse(self[role].where(rows)))
+
+    def check_one_station(self, reason: str) -> None:
+        """Refuse a table of several stations."""
+        if len(stations := self.stations()) > 1:
+            raise InputError(
+                f"{reason}, but the file has the stations {quoted(stations)}; choose one with "
+                f'station = "{stations[0]}"'
+            )
+
+    def _keep_station(self, station: str | None) -> None:
+        if station is None or len(stations := self.stations()) < 2:
+            return
+        if station not in stations:
+            raise InputError(f'station = "{station}" is not one of {quoted(stations)}')
+        keep = np.array([name == station for name in self["station"].cells])
+        self._columns = {index: column.where(keep) for index, column in self._columns.items()}
+
+    def _times(self, rows: np.ndarray) -> np.ndarray:
+        return read_times(
+            [self._columns[index].where(rows) for index in self._roles["time"]],
+            self._style,
+            self._options,
+            self._origin,
+            zones=self["timezone"].where(rows) if "timezone" in self else None,
+            stations=self["station"].where(rows).cells if "station" in self else None,
+        )
+
+    def _where_possible(self, read: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Read every row that has a time or, if that fails, only those that have a value."""
+        result = np.full(len(self.values), np.nan)
+        try:
+            result[self._timed] = read(self._timed)
+        except InputError:
+            if np.array_equal(self._timed, self.present):
+                raise
+            result[self.present] = read(self.present)
+        return result

@@ -1,0 +1,94 @@
+"""Writes a certificate into a folder."""
+
+import os
+from collections.abc import Iterable
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_minimax.certification.results import Bound, Certificate
+from dolfinx_minimax.estimation.filter import MinimaxFilter
+from dolfinx_minimax.parallel import on_root
+from dolfinx_minimax.results import folder, paraview
+from dolfinx_minimax.results.columns import date_of, write_csv
+
+CERTIFICATE_FILES = (
+    "certificate.csv",
+    "certificate.json",
+    "bound_map.pvd",
+    "bound_map",
+    "worst_cases",
+)
+_COLUMNS = "estimate", "bound", "bias", "noise", "initial", "model", "inflow", "offset", "margin"
+
+
+def write_certificate(
+    path: str | os.PathLike[str],
+    certificate: Certificate,
+    estimator: MinimaxFilter,
+    *,
+    origin: datetime | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write ``certificate.csv`` and ``.json``, and any map and worst cases. Collective.
+
+    Args:
+        path: The folder, which may hold a run's results too.
+        certificate: From :func:`certify`.
+        estimator: The filter that it is for.
+        origin: The date of ``t = 0``, to add dates to the table.
+        overwrite: Replace an earlier certificate.
+    """
+    path, nodes = Path(path), estimator.transport.nodes
+
+    def write_tables() -> None:
+        if not overwrite:
+            folder.refuse_existing(path, CERTIFICATE_FILES)
+        folder.clear(path, CERTIFICATE_FILES)
+        header = ["time", "probe", *_COLUMNS, "limit", "verdict", "confidence"]
+        rows = [_row(bound, origin) for bound in certificate]
+        write_csv(path / "certificate.csv", [header + ["date"] * bool(origin), *rows])
+        report = {"consistent": not certificate.inconsistencies}
+        folder.write_json(
+            path / "certificate.json",
+            {"format": 1, **report, "inconsistencies": certificate.inconsistencies},
+        )
+
+    def write_series(stem: Path, frames: Iterable[tuple[float, dict[str, np.ndarray]]]) -> None:
+        on_root(nodes.comm, lambda: stem.mkdir(parents=True))
+        names = [
+            (t, f"{stem.name}/{writer.write(stem / f'{number:06d}', fields).name}")
+            for number, (t, fields) in enumerate(frames)
+        ]
+        on_root(nodes.comm, lambda: paraview.Collection(stem.with_suffix(".pvd"), stem, names))
+
+    def nodal(*functions: fem.Function) -> dict[str, np.ndarray]:
+        return {f.name.replace(" ", "_"): f.x.array[: nodes.owned] for f in functions}
+
+    on_root(nodes.comm, write_tables)
+    writer = paraview.FrameWriter(nodes, estimator.decomposition.tags)
+    if certificate.bound_map is not None:
+        fields = nodal(certificate.bound_map, certificate.estimate)
+        write_series(path / "bound_map", [(certificate.t, fields)])
+    for row, bound in enumerate(certificate, start=1):
+        if worst := bound.worst_case:
+            times = [estimator.start, *(t for t in worst.times if t < bound.t), bound.t]
+            initial = worst.initial()
+            frames = ((t, nodal(worst.model(t), worst.inflow(t), initial)) for t in times)
+            write_series(path / "worst_cases" / f"row_{row}", frames)
+
+
+def _row(bound: Bound, origin: datetime | None) -> list[object]:
+    values = [getattr(bound, column) for column in _COLUMNS]
+    date = [date_of(origin, bound.t)] if origin else []
+    return [
+        bound.t,
+        bound.probe.name,
+        *values,
+        bound.probe.limit,
+        bound.verdict,
+        bound.confidence,
+        *date,
+    ]

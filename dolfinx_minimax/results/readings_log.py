@@ -1,0 +1,108 @@
+"""What became of each reading, over all the parts of a run."""
+
+import collections
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dolfinx_minimax.discretisation.observation.sensors import Sensors
+from dolfinx_minimax.discretisation.observation.sources import PointSource
+from dolfinx_minimax.estimation.state import Innovations
+from dolfinx_minimax.problem.readings import Readings
+from dolfinx_minimax.results.columns import Columns, select
+
+STATUSES = (
+    *("used", "held out", "rejected"),
+    *("missing", "outside mesh", "before start", "after end", "late", "dry"),
+)
+USED, HELD_OUT, REJECTED, MISSING, OUTSIDE, BEFORE, AFTER, LATE, DRY = range(len(STATUSES))
+
+
+class ReadingsLog:
+    """The point readings of a run. Not collective.
+
+    Args:
+        dimension: That of the mesh.
+        stored: From :meth:`stored` of the run that this one resumes.
+    """
+
+    def __init__(self, dimension: int, stored: dict[str, Any] | None = None):
+        self._dimension = dimension
+        self._earlier = self._blank(Readings([], [], [], []))
+        if stored:
+            self._earlier = {
+                name: np.asarray(stored[_entry(name)], dtype=column.dtype)
+                for name, column in self._earlier.items()
+            }
+        self._tables: dict[Readings, Columns] = {}
+
+    def note(self, sensors: Sensors, innovations: Innovations) -> None:
+        """Enter a step's readings, and any set of readings that is new."""
+        for number, (given, source) in enumerate(zip(sensors.given, sensors.sources, strict=True)):
+            if not isinstance(given, Readings) or not isinstance(source, PointSource):
+                continue
+            if given not in self._tables:
+                self._tables[given] = table = self._blank(given)
+                table["station"] = source.stations
+                table["status"][source.outside] = OUTSIDE
+            table, mine = self._tables[given], innovations.sources == number
+            kinds = innovations.used, innovations.rejected, innovations.dry
+            status = np.select(kinds, [USED, REJECTED, DRY], HELD_OUT)
+            rows = innovations.indices[mine]
+            table["status"][rows] = status[mine]
+            table["forecast"][rows] = np.where(innovations.dry, np.nan, innovations.forecasts)[mine]
+            table["spread"][rows] = np.where(innovations.dry, np.nan, innovations.spreads)[mine]
+
+    def stored(self) -> dict[str, Any]:
+        """Return the readings whose step was taken, as entries of a checkpoint."""
+        table = _concatenate([self._earlier, *self._tables.values()])
+        scored = select(table, (table["status"] <= REJECTED) | (table["status"] == DRY))
+        columns = scored | {"station": list(map(str, scored["station"]))}
+        return {_entry(name): column for name, column in columns.items()}
+
+    def table(self, start: float, end: float) -> Columns:
+        """Return every reading in the order given, after resumed ones that are no longer given."""
+        table = _concatenate([select(self._earlier, slice(0)), *self._tables.values()])
+        waiting = table["status"] == LATE
+        table["status"][waiting & (table["time"] < start)] = BEFORE
+        table["status"][waiting & (table["time"] > end)] = AFTER
+
+        unmatched: dict[Any, collections.deque] = collections.defaultdict(collections.deque)
+        for row, key in enumerate(_keys(self._earlier)):
+            unmatched[key].append(row)
+        left = np.ones(len(self._earlier["time"]), dtype=bool)
+        candidates = np.flatnonzero(waiting & bool(unmatched))
+        for row, key in zip(candidates.tolist(), _keys(select(table, candidates)), strict=True):
+            if unmatched.get(key):
+                earlier = unmatched[key].popleft()
+                left[earlier] = False
+                for column in ("status", "forecast", "spread"):
+                    table[column][row] = self._earlier[column][earlier]
+        return _concatenate([select(self._earlier, left), table])
+
+    def _blank(self, readings: Readings) -> Columns:
+        return {
+            "time": readings.times,
+            "position": readings.positions(self._dimension)[:, : self._dimension],
+            "value": readings.values,
+            "noise": readings.noise,
+            "station": readings.stations,
+            "status": np.where(np.isnan(readings.values), MISSING, LATE).astype(np.int8),
+            "forecast": np.full(len(readings), np.nan),
+            "spread": np.full(len(readings), np.nan),
+        }
+
+
+def _keys(table: Columns) -> Iterator[tuple[float, ...]]:
+    return zip(
+        *np.column_stack([table["time"], table["value"], table["position"]]).T.tolist(), strict=True
+    )
+
+
+def _entry(column: str) -> str:
+    return f"readings/{column}.{'json' if column == 'station' else 'npy'}"
+
+
+def _concatenate(tables: list[Columns]) -> Columns:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
