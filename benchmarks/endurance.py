@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.estimation.filter import engine_of
+from dolfinx_minimax.estimation.filter import control_of
 
 steps, dt = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000, 0.05
 line = mesh.create_unit_interval(MPI.COMM_WORLD, 40)
@@ -30,8 +30,8 @@ readings = dm.Readings(times, np.resize([0.3, 0.5, 0.5001], len(times)), np.ones
 lowest, skew, memory = np.inf, 0.0, []
 for state in estimator.run(readings, until=steps * dt):
     if state.step % 50 == 0:
-        for local in engine_of(estimator).bank:
-            sigma = local.sigma.array
+        for local in control_of(estimator).snapshot().filters.values():
+            sigma = local.sigma
             lowest = min(lowest, np.linalg.eigvalsh(sigma).min() / sigma.max())
             skew = max(skew, np.abs(sigma - sigma.T).max())
     if state.step % (steps // 10) == 0:

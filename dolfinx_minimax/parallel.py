@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import math
 import os
 import pickle
-from collections.abc import Callable, Iterator
+from collections import ChainMap
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -65,6 +67,31 @@ def joined(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return np.concatenate(comm.allgather(values))
 
 
+def numbered(comm: MPI.Comm, count: int) -> np.ndarray:
+    """Return the numbers of this rank's items, when all are numbered rank by rank. Collective."""
+    return sum(comm.allgather(count)[: comm.rank]) + np.arange(count)
+
+
+def exchange(comm: MPI.Comm, ranks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Send each row to its rank, and return those that arrive, by sender. Collective."""
+    if comm.size == 1:
+        return rows
+    return np.concatenate(comm.alltoall([rows[ranks == rank] for rank in range(comm.size)]))
+
+
+def send(comm: MPI.Comm, ranks: np.ndarray, items: Mapping[int, T]) -> dict[int, T]:
+    """Send each item to the rank for its key, or drop it if that is −1. Collective."""
+    parcels = [{key: items[key] for key in items if ranks[key] == r} for r in range(comm.size)]
+    mine, parcels[comm.rank] = parcels[comm.rank], {}
+    return dict(ChainMap(mine, *comm.alltoall(parcels)))
+
+
+def deal(costs: np.ndarray, ranks: int) -> np.ndarray:
+    """Return a rank for each task, so that each gets consecutive ones of about the same cost."""
+    middles = (np.cumsum(costs) - costs / 2) / max(costs.sum(), 1e-300)
+    return np.minimum(middles * ranks, ranks - 1).astype(int)
+
+
 class Route:
     """A fixed pattern of copies from a distributed array. Every method is collective.
 
@@ -84,23 +111,44 @@ class Route:
         self._forest = PETSc.SF().create(comm)
         self._forest.setGraph(originals, None, remote.ravel())
 
+    @classmethod
+    def by_key(cls, comm: MPI.Comm, keys: np.ndarray) -> "Route":
+        """Return the route on which equal whole numbers, of whichever rank, share an original."""
+        brokers = (keys.astype(np.int64) * 2654435761 >> 16) % comm.size
+        asked = comm.alltoall([keys[brokers == rank] for rank in range(comm.size)])
+        distinct, places = np.unique(np.concatenate(asked), return_inverse=True)
+        answers = numbered(comm, len(distinct))[places]
+        answers = np.concatenate(
+            comm.alltoall(np.split(answers, np.cumsum([*map(len, asked)])[:-1]))
+        )
+        wanted = np.empty(len(keys), dtype=int)
+        wanted[np.argsort(brokers, kind="stable")] = answers
+        return cls(comm, len(distinct), wanted)
+
     def fetch(self, originals: np.ndarray) -> np.ndarray:
         """Return the copies of this rank, given its originals as entries or as rows."""
         originals = np.ascontiguousarray(originals, dtype=float)
         copies = np.empty((self._copies, *originals.shape[1:]))
-        unit = _row_type(int(np.prod(originals.shape[1:])))
+        unit = _row_type(math.prod(originals.shape[1:]))
         self._forest.bcastBegin(unit, originals, copies, MPI.REPLACE)
         self._forest.bcastEnd(unit, originals, copies, MPI.REPLACE)
         return copies
 
     def add_up(self, copies: np.ndarray) -> np.ndarray:
         """Return for each original the sum of its copies: the transpose of :meth:`fetch`."""
+        return self._reduce(copies, 0.0, MPI.SUM)
+
+    def least(self, copies: np.ndarray) -> np.ndarray:
+        """Return for each original the least of its copies."""
+        return self._reduce(copies, np.inf, MPI.MIN)
+
+    def _reduce(self, copies: np.ndarray, start: float, operation: MPI.Op) -> np.ndarray:
         copies = np.ascontiguousarray(copies, dtype=float)
-        sums = np.zeros((self._originals, *copies.shape[1:]))
-        unit = _row_type(int(np.prod(copies.shape[1:])))
-        self._forest.reduceBegin(unit, copies, sums, MPI.SUM)
-        self._forest.reduceEnd(unit, copies, sums, MPI.SUM)
-        return sums
+        results = np.full((self._originals, *copies.shape[1:]), start)
+        unit = _row_type(math.prod(copies.shape[1:]))
+        self._forest.reduceBegin(unit, copies, results, operation)
+        self._forest.reduceEnd(unit, copies, results, operation)
+        return results
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_minimax.errors import ConvergenceError, InputError
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.readings import AnyReadings
 
@@ -148,18 +148,19 @@ class Trials:
             # What is wrong with the readings was said in the first run.
             with warnings.catch_warnings(action="ignore" if self.count else None):
                 estimator = self._build(values)
-                engine = engine_of(estimator)
-                engine.expect(self._readings, assimilate=assimilate)
-            steps = [
-                engine.advance(i).innovations for i in engine.clock.steps(engine.t, self._until)
-            ]
+                control, steps = control_of(estimator), []
+                control.expect(self._readings, assimilate=assimilate)
+            for interval in control.clock.steps(control.t, self._until):
+                control.advance(interval)
+                steps.append(control.innovations)
         except (InputError, ConvergenceError) as error:
             if not self.count:
                 raise
             tried = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             raise type(error)(f"{error}. This was with {tried}; narrow the ranges") from None
         self.count += 1
-        self.is_root = engine.layout.comm.rank == 0
+        comm = estimator.transport.nodes.comm
+        self.is_root = comm.rank == 0
         if self._progress is not None:
             self._progress()
 
@@ -170,7 +171,10 @@ class Trials:
             for name in ("stations", "values", "forecasts", "noise", "spreads")
         )
         numbers = np.unique(stations.astype(str), return_inverse=True)[1]
-        expected, concerns = np.hypot(spreads, noise), tuple(engine.concerns().values())
+        expected, concerns = (
+            np.hypot(spreads, noise),
+            tuple(report_of(estimator).concerns().values()),
+        )
         trial = Trial(numbers, read, read - forecasts, noise, expected, estimator.gate, concerns)
         # Every rank runs the optimiser, and must take the same decisions to the last bit.
-        return engine.layout.comm.bcast(trial)
+        return comm.bcast(trial)

@@ -16,7 +16,7 @@ from dolfinx_minimax.case.sections import Section
 from dolfinx_minimax.case.stations import read_probes, read_release, read_sensors
 from dolfinx_minimax.case.values import Values, read_parameters
 from dolfinx_minimax.errors import check_count, check_number
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
 from dolfinx_minimax.parallel import on_root
 from dolfinx_minimax.problem.transport import Boundary, Transport
@@ -108,7 +108,7 @@ class Case:
                 spread=options.get("spread", bool, True) if spread is None else spread,
                 gate=self._gate(options),
             )
-        for release in engine_of(estimator).loads.releases:
+        for release in report_of(estimator).releases:
             release.check_until(self.period.end)
         return estimator
 

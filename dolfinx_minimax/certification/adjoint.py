@@ -4,9 +4,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from dolfinx_minimax.certification.history import Record
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
-from dolfinx_minimax.estimation.planners.split import SplitStep
+from dolfinx_minimax.estimation.history import Record
 from dolfinx_minimax.parallel import total
 
 
@@ -42,8 +41,7 @@ class Adjoint:
 
     ``u`` is the truth, ``û`` the estimate, ``y`` a reading and ``ŷ`` its forecast. At each time,
     ``J = truth·u − filter·û`` plus terms in later errors, which are added up as they are met.
-    The split filter leaves an exact estimate exact, so its two adjoints are one. The methods
-    are collective.
+    For an unbiased filter the two adjoints are one. The methods are collective.
 
     Attributes:
         model_weights: The nodal weights of the model error in the step last passed.
@@ -52,44 +50,38 @@ class Adjoint:
 
     def __init__(self, layout: Layout, columns: int, *, correlated_noise: bool):
         self._layout, self._correlated = layout, correlated_noise
-        self._truth = self._filter = np.zeros((layout.size, columns))
+        self._truth = self._filter = np.zeros((layout.owned, columns))
         self._model, self._inflow, self._offset, self._noise = np.zeros((4, columns))
-        self.model_weights = self.inflow_weights = np.zeros((layout.nodes.owned, columns))
+        self.model_weights = self.inflow_weights = np.zeros((len(layout.sides), columns))
 
     def add(self, nodal: np.ndarray, shares: np.ndarray | None) -> None:
         """Add ``l·(u − û)`` at the present time, for these columns of nodal weights ``l``."""
-        weights, are_one = self._layout.split_up(nodal, shares), self._filter is self._truth
-        self._truth = self._truth + weights
-        self._filter = self._truth if are_one else self._filter + weights
+        weights = self._layout.split_up(nodal, shares)
+        self._truth, self._filter = self._truth + weights, self._filter + weights
 
     def step_back(self, record: Record, innovations: np.ndarray) -> None:
         """Pass a step, and add its innovations with the weights ``w = innovations``."""
-        forecast, correction = record.taken.forecast, record.taken.correction
-        used, readings = record.taken.innovations.used, innovations.copy()
-        if isinstance(correction, SplitStep):
-            readings[used] -= correction.weigh_innovations(self._truth)
-            self._truth, load = forecast.transposed(self._truth, readings)
-            self._filter = self._truth
-        else:
-            self._filter, filter_load, gains = correction.transposed(self._filter)
-            if innovations.any():
-                state, load = forecast.transposed(0 * self._filter, innovations)
-                self._filter, filter_load = self._filter + state, filter_load + load
-            readings[used] -= gains
-            self._truth, load = forecast.transposed(self._truth, readings)
-            self._offset += record.taken.load @ (load - filter_load)
+        layout, step, errors = self._layout, record.step, record.errors
+        truth = estimate = step.whole.transpose(step.weights(self._filter, innovations))
+        readings = innovations - estimate.readings
+        if not step.is_unbiased:
+            truth = step.forecast.transpose(step.weights(self._truth, readings))
+            self._offset += np.tensordot(step.inputs.loads, truth.loads - estimate.loads, 3)
+        self._truth, self._filter, load = truth.start, estimate.start, truth.loads.sum(axis=(0, 1))
 
-        self.model_weights = self._layout.add_up(record.mass @ load)
-        self._model += record.model @ np.abs(self.model_weights)
-        if record.boundary is not None:
-            self.inflow_weights = self._layout.add_up(record.boundary.T @ load)
-            self._inflow += record.inflow @ np.abs(self.inflow_weights)
-        noise = forecast.batch.noise[:, None] * readings
+        self.model_weights = layout.sum_sides(layout.apply(errors.mass.mult, load))
+        self._model += errors.model @ np.abs(self.model_weights)
+        if errors.boundary is not None:
+            self.inflow_weights = layout.sum_sides(
+                layout.apply(errors.boundary.multTranspose, load)
+            )
+            self._inflow += errors.inflow @ np.abs(self.inflow_weights)
+        noise = record.innovations.noise[:, None] * readings
         self._noise += np.abs(noise).sum(axis=0) if self._correlated else (noise**2).sum(axis=0)
 
     def finish(self, estimate: np.ndarray, limits: np.ndarray) -> tuple[Parts, np.ndarray]:
         """Return the sums and the initial error's weights, given the first estimate and ``q₀``."""
-        weights = self._layout.add_up(self._truth)
+        weights = self._layout.sum_sides(self._truth)
         offset = self._offset + estimate @ (self._truth - self._filter)
         sums = total(
             self._layout.comm, [limits @ np.abs(weights), self._model, self._inflow, offset]

@@ -1,6 +1,5 @@
 """From probes and times to a certificate."""
 
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -14,7 +13,13 @@ from dolfinx_minimax.certification.run import Run
 from dolfinx_minimax.discretisation.observation.functionals import ProbeRows
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.errors import InputError, check_number
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, restarted, warn_of_concerns
+from dolfinx_minimax.estimation.filter import (
+    MinimaxFilter,
+    control_of,
+    report_of,
+    restarted,
+    warn_of_concerns,
+)
 from dolfinx_minimax.parallel import one_blas_thread
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import AnyReadings
@@ -55,7 +60,7 @@ def certify(
         raise InputError(f"give one time or more to certify, none before {estimator.start:g}")
     if not 0 < check_number("confidence", confidence) < 1:
         raise InputError(f"confidence must lie between 0 and 1, not {confidence:g}")
-    if changed := engine_of(estimator).changed_by_hand():
+    if changed := control_of(estimator).changed_by_hand():
         raise InputError(
             f"{changed[0]} was changed by hand during the run, so the run cannot be repeated; "
             "give it as a callable of (x, t), which may solve for it or look it up"
@@ -66,21 +71,20 @@ def certify(
             f"a bound map needs a backward solve for each of {nodes.count} nodes, and the limit "
             f"is {_LARGEST_MAP}; certify probes instead, or use a coarser mesh"
         )
-    engine = engine_of(copy := restarted(estimator))
-    rows = ProbeRows(probes, nodes, engine.locator)
-    engine.expect(readings)
+    copy = restarted(estimator)
+    rows = ProbeRows(probes, nodes, report_of(copy).locator)
+    control_of(copy).expect(readings)
 
     # A column is a row of weights at a time: every probe at every time, then the map's nodes.
     when, count = np.repeat(times, len(probes)), len(times) * len(probes)
     when = np.append(when, np.full(nodes.count * bound_map, times[-1]))
     every_node = sparse.eye_array(nodes.count, nodes.owned, k=-nodes.first, format="csr")
 
-    @functools.lru_cache(maxsize=1)
     def weights(level: Level) -> sparse.csr_array:
         return sparse.vstack([rows.at(level)] * len(times) + [every_node] * bound_map, "csr")
 
     with one_blas_thread():
-        run = Run(engine, weights, when, times[-1], progress)
+        run = Run(copy, weights, when, times[-1], progress)
         warn_of_concerns(copy)
         parts = run.sweep_back(correlated_noise, count if worst_case else 0)
     bounds = tuple(

@@ -14,7 +14,7 @@ from dolfinx_minimax.case.inputs import protect
 from dolfinx_minimax.certification.certify import certify as certify_probes
 from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
 from dolfinx_minimax.errors import InputError, check_count
-from dolfinx_minimax.estimation.filter import engine_of
+from dolfinx_minimax.estimation.filter import control_of
 from dolfinx_minimax.parallel import collectively, on_root
 from dolfinx_minimax.results.certificate import CERTIFICATE_FILES, write_certificate
 from dolfinx_minimax.results.fitted import FIT_FILES, write_fit
@@ -46,18 +46,18 @@ def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bo
     case = Case(case_file)
     estimator = case.build(spread=False if no_spread else None)
     on_root(MPI.COMM_WORLD, lambda: protect(case_file, out, RUN_FILES))
-    engine, end = engine_of(estimator), case.period.end
-    engine.expect(case.readings)
+    control_of(estimator).expect(case.readings)
+    clock, end = control_of(estimator).clock, case.period.end
     options, stop = writer_options(case), 0
     with (
         _reserved(out),
         deferred_signals() as signalled,
         ResultWriter(out, estimator, resume=resume, overwrite=overwrite, **options) as writer,
     ):
-        if engine.step:
-            say(f"Going on from the checkpoint at t = {engine.t:.10g}.")
-        steps = engine.step + engine.clock.count(engine.t, end)
-        with progress_bar(total=steps, initial=engine.step, unit="step") as bar:
+        if (state := estimator.state).step:
+            say(f"Going on from the checkpoint at t = {state.t:.10g}.")
+        steps = state.step + clock.count(state.t, end)
+        with progress_bar(total=steps, initial=state.step, unit="step") as bar:
             for state in estimator.run(case.readings, until=end):
                 writer.write(state)
                 bar.update()
@@ -95,7 +95,7 @@ def certify(
     except InputError as error:
         raise InputError(f"--at: {error}") from None
     if every is not None:
-        steps = engine_of(estimator).clock.steps(case.period.start, case.period.end)
+        steps = control_of(estimator).clock.steps(case.period.start, case.period.end)
         ends = [case.period.start, *(step.end for step in steps)]
         times += [*ends[:: check_count("--every", every)], ends[-1]]
     options = dict(certify_options(case))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_minimax.discretisation.loads.loads import StepLoads
+from dolfinx_minimax.discretisation.matrices.forms import Rate
 from dolfinx_minimax.discretisation.matrices.model import Model
-from dolfinx_minimax.estimation.schwarz.forecast import Prediction
+from dolfinx_minimax.estimation.step.chain import Signals
 from dolfinx_minimax.parallel import total
 
 
@@ -40,16 +41,20 @@ class Budget:
         return dataclasses.replace(self, mass=mass, residual=self.residual + mass - self.mass)
 
     def after(
-        self, model: Model, h: float, loads: StepLoads, prediction: Prediction, state: np.ndarray
+        self, model: Model, h: float, loads: StepLoads, foreseen: Signals, state: np.ndarray
     ) -> "Budget":
         """Return the budget after a step of the model, and its correction to ``state``. Collective.
 
         Each term is integrated on its own, so the residual is a test of the model.
         """
-        sinks, volumes, exposure = model.sinks, model.storage.volumes, h * prediction.mean
-        diffused = np.array([weights @ exposure for weights in sinks.diffusion])
-        terms = [volumes @ state, volumes @ (state - prediction.state), loads.released]
-        terms += [sinks.decay @ exposure, sinks.outflow @ exposure]
+        layout, volumes, exposure = model.layout, model.storage.volumes, h * foreseen.mean
+        everywhere = layout.with_ghosts(exposure)
+        lost = np.array(
+            [np.tensordot(everywhere[layout.of_cells[p.cells]], p.rates) for p in model.boundaries]
+        )
+        diffused = lost[:, Rate.DIFFUSION]
+        terms = [volumes @ state, volumes @ (state - foreseen.state), loads.released]
+        terms += [model.decay @ exposure, lost[:, Rate.OUTFLOW].sum()]
         sums = total(model.layout.comm, [*terms, *loads.imposed, *diffused])
         mass, assimilated, released, decayed, outflow = sums[: len(terms)].tolist()
         imposed, diffused = sums[len(terms) :].reshape(2, -1)

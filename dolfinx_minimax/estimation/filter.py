@@ -4,10 +4,14 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
-from dolfinx_minimax.estimation.engine import Engine, Snapshot
+from dolfinx_minimax.discretisation.subdomains.elements import Elements
+from dolfinx_minimax.estimation.engine import Engine
+from dolfinx_minimax.estimation.interfaces import Control, Report, Snapshot
 from dolfinx_minimax.estimation.methods import Method, as_method
-from dolfinx_minimax.estimation.state import Innovations, State
+from dolfinx_minimax.estimation.state import State
 from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.clock import Clock, Interval
 from dolfinx_minimax.problem.readings import AnyReadings
@@ -58,7 +62,8 @@ class MinimaxFilter:
         self.decomposition = decomposition
         self.method.check(transport)
         self._warned: set[str] = set()
-        self._engine = Engine(transport, limits, decomposition, clock, self.method, gate)
+        elements = self.method.elements(transport.nodes, decomposition, limits)
+        self._engine = Engine(transport, limits, elements, clock, self.method, gate)
         self._start_from_here()
 
     def run(self, readings: AnyReadings = None, *, until: float) -> Iterator[State]:
@@ -89,41 +94,43 @@ class MinimaxFilter:
         """
         engine, field = self._engine, self.transport.field("the weight", weight)
         field.update(engine.t)
-        depth = engine.model.storage.level.depth[:, None]
-        weights = engine.model.test(engine.layout.from_cells(depth * field.cellwise()))
-        parts = weights @ engine.estimate, engine.bank.spread_of(weights)
-        value, spread = total(engine.layout.comm, parts).tolist()
-        return value, spread if self._wants_spread else None
+        weights = engine.model.test(engine.storage.level.depth[:, None] * field.cellwise())
+        value = float(total(engine.layout.comm, weights @ engine.estimate))
+        return value, engine.filters.spread_of(weights) if self._wants_spread else None
 
     def _take(self, steps: Iterator[Interval]) -> Iterator[State]:
         for step in steps:
-            yield self._report(self._engine.advance(step).innovations)
+            self._engine.advance(step)
+            yield self._report()
         warn_of_concerns(self)
 
     def _start_from_here(self) -> None:
         engine = self._engine
         if self._wants_spread and not engine.limits.vanish:
-            engine.bank.wake(engine.layout.subdomains)
-        self._report(Innovations.none())
+            engine.filters.activate(np.ones(self.decomposition.count, dtype=bool))
+        self._report()
 
-    def _report(self, innovations: Innovations) -> State:
+    def _report(self) -> State:
         engine, nodes = self._engine, self.transport.nodes
-        estimate = nodes.function(engine.nodal_estimate(), "estimate")
-        spread = None
+        estimate = engine.layout.to_nodal(engine.estimate, engine.storage.shares)
+        estimate, spread = nodes.function(estimate, "estimate"), None
         if self._wants_spread:
-            spread = nodes.function(engine.layout.to_nodal(engine.bank.spread()), "spread")
-        budget = engine.accounts.budget
-        self.state = State(
-            engine.t, engine.step, estimate, spread, engine.readings_used, innovations, budget
-        )
+            spread = nodes.function(engine.layout.to_nodal(engine.filters.spread()), "spread")
+        found = engine.readings_used, engine.innovations, engine.accounts.budget
+        self.state = State(engine.t, engine.step, estimate, spread, *found)
         return self.state
 
 
 # For the rest of the package, which needs more of a filter than users should rely on.
 
 
-def engine_of(estimator: MinimaxFilter) -> Engine:
-    """Return a filter's working parts."""
+def report_of(estimator: MinimaxFilter) -> Report:
+    """Return what a filter's results are written from."""
+    return estimator._engine
+
+
+def control_of(estimator: MinimaxFilter) -> Control:
+    """Return what takes a filter through time. Its ``state`` does not follow."""
     return estimator._engine
 
 
@@ -138,6 +145,19 @@ def warn_of_concerns(estimator: MinimaxFilter) -> None:
 def restore(estimator: MinimaxFilter, snapshot: Snapshot) -> None:
     """Put a filter into an earlier or a stored state. Collective."""
     estimator._engine.restore(snapshot)
+    estimator._start_from_here()
+
+
+def recut(estimator: MinimaxFilter, decomposition: Decomposition) -> None:
+    """Start a filter anew on these subdomains, with patches of the mesh's own cells. Collective."""
+    old, transport = estimator._engine, estimator.transport
+    if decomposition is estimator.decomposition and not old.model.elements.is_lattice:
+        return
+    elements, estimator.decomposition = Elements(transport.nodes, decomposition), decomposition
+    parts = old.limits, elements, old.clock, estimator.method, estimator.gate
+    estimator._engine = Engine(transport, *parts)
+    with warnings.catch_warnings(action="ignore"):  # they were given once
+        estimator._engine.expect(old.sensors.given)
     estimator._start_from_here()
 
 

@@ -6,19 +6,23 @@ from dataclasses import dataclass
 
 from dolfinx_minimax.discretisation.matrices.forms import Scheme
 from dolfinx_minimax.discretisation.matrices.model import Model
-from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.elements import Elements
+from dolfinx_minimax.discretisation.subdomains.lattice import Lattice, lattice_shape
+from dolfinx_minimax.discretisation.subdomains.layout import BySubdomain
 from dolfinx_minimax.errors import InputError, check_count, check_number
-from dolfinx_minimax.estimation.planners.bank import Bank
-from dolfinx_minimax.estimation.planners.continuous import ContinuousPlanner
-from dolfinx_minimax.estimation.planners.split import SplitPlanner
-from dolfinx_minimax.estimation.schwarz.coupler import SchwarzCoupler
+from dolfinx_minimax.estimation.gains.continuous import ContinuousGains
+from dolfinx_minimax.estimation.gains.filters import LocalFilters
+from dolfinx_minimax.estimation.gains.split import SplitGains
+from dolfinx_minimax.estimation.step.coupler import Coupler
+from dolfinx_minimax.estimation.step.sweeps import Sweeps
 from dolfinx_minimax.estimation.weights.correlated import CorrelatedWeights
 from dolfinx_minimax.estimation.weights.ellipsoids import EllipsoidWeights
 from dolfinx_minimax.problem.nodes import Nodes
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits
 
-Planner = SplitPlanner | ContinuousPlanner
+Parts = tuple[Coupler, SplitGains | ContinuousGains]
 
 _NODES_IN_SUBDOMAIN = 256
 _MOST_NODES_IN_SUBDOMAIN = 50_000
@@ -53,22 +57,20 @@ class Method(abc.ABC):
         """Return the discretisation."""
         return Scheme(interior_penalty=False, stabilisation=0.0, damps_stiff_steps=False)
 
-    def halo_width(self, limits: Limits) -> float:
-        """Return how far a patch reaches beyond its subdomain."""
-        return 0.0
+    def elements(self, nodes: Nodes, decomposition: Decomposition, limits: Limits) -> Elements:
+        """Return what its patches are made of. Collective."""
+        return Elements(nodes, decomposition)
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         """Return how many subdomains to cut when the user has not said."""
         return min(max(round(nodes.count / _NODES_IN_SUBDOMAIN), 1), nodes.cells.count)
 
     @abc.abstractmethod
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
-        """Return what steps the Riccati matrices and plans the corrections. Collective."""
+    def build(self, model: Model, limits: Limits, dt: float) -> Parts:
+        """Return what solves a step, and what finds its gains. Collective."""
 
-    def _coupler(self, layout: Layout, *, accelerate: bool = True) -> SchwarzCoupler:
-        return SchwarzCoupler(
-            layout, tolerance=self.tolerance, max_sweeps=self.max_sweeps, accelerate=accelerate
-        )
+    def _coupler(self, model: Model, limits: Limits) -> Coupler:
+        return Coupler(model.layout, limits.dimension, self.tolerance, self.max_sweeps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,9 +101,10 @@ class DefaultMethod(Method):
             interior_penalty=True, stabilisation=self.stabilisation, damps_stiff_steps=True
         )
 
-    def halo_width(self, limits: Limits) -> float:
-        usual = 2 if limits.dimension == 3 else 3
-        return (usual if self.halo is None else self.halo) * limits.length
+    def elements(self, nodes: Nodes, decomposition: Decomposition, limits: Limits) -> Elements:
+        if (shape := lattice_shape(nodes.cells, limits.length)) is None:
+            return Elements(nodes, decomposition)
+        return Lattice(nodes, decomposition, shape)
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         # Subdomains much narrower than their halos would only repeat each other's work.
@@ -110,9 +113,10 @@ class DefaultMethod(Method):
         count = min(super().subdomain_count(nodes, limits), math.floor(wide_enough + 1e-5))
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
-        weights = CorrelatedWeights(model, limits, self.roughness, has_halo=self.halo != 0)
-        return SplitPlanner(Bank(model, weights), self._coupler(model.layout))
+    def build(self, model: Model, limits: Limits, dt: float) -> Parts:
+        halo = (2 if limits.dimension == 3 else 3) if self.halo is None else self.halo
+        weights = CorrelatedWeights(model, limits, self.roughness, halo * limits.length)
+        return self._coupler(model, limits), SplitGains(LocalFilters(model, weights))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,10 +136,13 @@ class PaperMethod(Method):
         if self.window is not None:
             check_number("window", self.window, above=0)
 
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
-        bank = Bank(model, EllipsoidWeights(model.layout, limits, self.window or dt, restarts=True))
-        coupler = self._coupler(model.layout, accelerate=False)
-        return ContinuousPlanner(bank, coupler, pseudo_observations=self.pseudo_observations)
+    def build(self, model: Model, limits: Limits, dt: float) -> Parts:
+        filters = LocalFilters(model, EllipsoidWeights(limits, self.window or dt, restarts=True))
+        order = BySubdomain(model.layout, model.transport.nodes.sort_keys())
+        sweeps = Sweeps(model.layout, order, self.tolerance, self.max_sweeps)
+        return sweeps, ContinuousGains(
+            filters, sweeps, pseudo_observations=self.pseudo_observations
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,11 +162,11 @@ class GlobalMethod(Method):
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         return 1
 
-    def build(self, model: Model, limits: Limits, dt: float) -> Planner:
-        if (count := model.layout.decomposition.count) > 1:
+    def build(self, model: Model, limits: Limits, dt: float) -> Parts:
+        if (count := model.layout.subdomains) > 1:
             raise InputError(f"the global filter has one subdomain, not {count}")
-        bank = Bank(model, EllipsoidWeights(model.layout, limits, self.horizon, restarts=False))
-        return SplitPlanner(bank, self._coupler(model.layout))
+        filters = LocalFilters(model, EllipsoidWeights(limits, self.horizon, restarts=False))
+        return self._coupler(model, limits), SplitGains(filters)
 
 
 def as_method(method: Method | str) -> Method:

@@ -2,12 +2,16 @@
 
 from functools import cached_property
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import largest, total
+
+SKEW = np.array([1.0, np.e / 2, np.pi / 4])  # a direction along which no two points of a mesh tie
 
 
 class Cells:
@@ -25,28 +29,44 @@ class Cells:
         self.count = mesh.topology.index_map(self.dimension).size_global
         self.element = mesh.ufl_domain().ufl_coordinate_element().basix_element
         x = mesh.geometry.x[:, : self.dimension]
-        self.origin = -largest(mesh.comm, -x.min(axis=0, initial=np.inf))
-        self.extent = largest(mesh.comm, x.max(axis=0, initial=-np.inf)) - self.origin
-        self._points_of_cells = mesh.geometry.dofmaps[0][: self.owned]
+        self.origin = -largest(mesh.comm, [-along.min(initial=np.inf) for along in x.T])
+        self.extent = (
+            largest(mesh.comm, [along.max(initial=-np.inf) for along in x.T]) - self.origin
+        )
+        self._x, self._points_of_cells = x - self.origin, mesh.geometry.dofmaps[0][: self.owned]
 
     def points(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Return the points that define these cells, with shape (cells, points, dimension)."""
-        return self.mesh.geometry.x[self._points_of_cells[cells], : self.dimension] - self.origin
+        return self._x.take(self._points_of_cells[cells], axis=0)
 
     def point_numbers(self) -> np.ndarray:
-        """Return the global numbers of :meth:`points`."""
-        numbers = self.mesh.geometry.index_map().local_to_global(self._points_of_cells.ravel())
-        return np.reshape(numbers, self._points_of_cells.shape)
+        """Return the global numbers of all :meth:`points`."""
+        index_map = self.mesh.geometry.index_map()
+        return np.append(np.arange(*index_map.local_range), index_map.ghosts)[self._points_of_cells]
+
+    def span(self, axis: int, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the least and the greatest coordinate of these cells' points along an axis."""
+        values = self._x[:, axis].take(self._points_of_cells[cells].T)
+        return np.array([values.min(axis=0), values.max(axis=0)])
+
+    @cached_property
+    def widest(self) -> np.ndarray:
+        """The largest extent of any cell along each axis. Collective."""
+        widths = [np.ptp(self.span(axis), axis=0).max(initial=0) for axis in range(self.dimension)]
+        return largest(self.mesh.comm, widths)
 
     @cached_property
     def midpoints(self) -> np.ndarray:
         """The mean of each cell's points."""
-        return self.points().mean(axis=1)
+        return self._x.take(self._points_of_cells.T, axis=0).mean(axis=0)
 
     @cached_property
     def volumes(self) -> np.ndarray:
         """The length, area or volume of each cell."""
-        return self.quadrature(self.dimension * self.element.degree - 1)[2].sum(axis=1)
+        degree = max(self.dimension * self.element.degree - 1, 1)
+        reference, weights = basix.make_quadrature(self.element.cell_type, degree)
+        sizes = np.abs(determinants(self.jacobians(reference)))
+        return sizes[:, 0] * weights.sum() if self.is_affine else sizes @ weights
 
     @cached_property
     def volume(self) -> float:
@@ -57,7 +77,7 @@ class Cells:
         """Return a rule's reference points, and its points and weights in each cell."""
         reference, weights = basix.make_quadrature(self.element.cell_type, max(degree, 1))
         points = self.element.tabulate(0, reference)[0, :, :, 0] @ self.points()
-        return reference, points, weights * np.abs(np.linalg.det(self.jacobians(reference)))
+        return reference, points, weights * np.abs(determinants(self.jacobians(reference)))
 
     @property
     def is_simplex(self) -> bool:
@@ -69,12 +89,14 @@ class Cells:
         """Whether ``J`` is sure to be constant in each cell."""
         return self.is_simplex and self.element.degree == 1
 
-    def jacobians(self, reference: np.ndarray) -> np.ndarray:
+    def jacobians(
+        self, reference: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """Return ``J`` with shape (cells, points, d, d), or with one point where it is constant."""
-        if self.is_affine:
-            reference = reference[:1]
-        slopes = self.element.tabulate(1, reference)[1:, :, :, 0]
-        return np.einsum("kqp,cpi->cqik", slopes, self.points())
+        slopes = self.element.tabulate(1, reference[: 1 if self.is_affine else None])[1:, :, :, 0]
+        points = self._x.T.take(self._points_of_cells[cells].T, axis=1)
+        # With the cells last in memory, NumPy's loops over them are fast.
+        return np.tensordot(slopes, points, (2, 1)).transpose(3, 1, 2, 0)
 
     def of_facets(self) -> np.ndarray:
         """Return this rank's numbers for the facets of each cell."""
@@ -95,13 +117,54 @@ class Cells:
         return "(" + ", ".join(f"{x:.10g}" for x in position[: self.dimension]) + ")"
 
 
-def order_by_position(points: np.ndarray) -> np.ndarray:
-    """Return an order of all points that depends on neither ranks, nor units, nor origin."""
-    size = np.ptp(points, axis=0).max() or 1.0
+def position_keys(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
+    """Return rows of whole numbers that depend on neither ranks, units nor origin. Collective.
+
+    The longest axis comes first, so that sorting by them gives matrices the narrowest band.
+    """
+    low, high = largest(comm, [[a.max(initial=-np.inf) for a in b] for b in (-points.T, points.T)])
+    scale = 1e6 / ((high + low).max() or 1.0)
     # The odd offset keeps the regular points of a grid away from where rounding would tell.
-    keys = np.floor((points - points.min(axis=0)) / size * 1e6 + np.pi).T
-    # With the longest axis slowest, matrices have the narrowest band.
-    return np.lexsort(keys[np.argsort(keys.max(axis=1), kind="stable")])
+    axes = np.argsort(np.floor((high + low) * scale + np.pi), kind="stable")[::-1]
+    return np.floor((points + low) * scale + np.pi)[:, axes]
+
+
+def cofactors(matrices: np.ndarray) -> np.ndarray:
+    """Return ``det J J⁻ᵀ`` for many small ``J``, much faster than LAPACK does."""
+    if (size := matrices.shape[-1]) == 3:
+        return np.cross(matrices[..., [1, 2, 0], :], matrices[..., [2, 0, 1], :])
+    return matrices[..., ::-1, ::-1] * [[1, -1], [-1, 1]] if size == 2 else np.ones_like(matrices)
+
+
+def determinants(matrices: np.ndarray) -> np.ndarray:
+    """Return ``det J``, likewise."""
+    j = np.moveaxis(matrices, (-2, -1), (0, 1))
+    if len(j) == 3:
+        terms = [
+            j[0, i] * (j[1, i - 2] * j[2, i - 1] - j[1, i - 1] * j[2, i - 2]) for i in range(3)
+        ]
+        return terms[0] + terms[1] + terms[2]
+    return j[0, 0] * j[1, 1] - j[0, 1] * j[1, 0] if len(j) == 2 else j[0, 0]
+
+
+def reference_normals(shape: basix.CellType) -> np.ndarray:
+    """Return the outward normals of the reference cell, as long as their facets are large."""
+    if shape == basix.CellType.interval:
+        return np.array([[-1.0], [1.0]])
+    jacobians = basix.cell.facet_jacobians(shape)
+    sizes = np.sqrt(np.linalg.det(jacobians.swapaxes(1, 2) @ jacobians))
+    sizes *= basix.cell.facet_reference_volumes(shape)
+    return basix.cell.facet_outward_normals(shape) * sizes[:, None]
+
+
+def facet_quadrature(shape: basix.CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a rule's points on each facet of the reference cell, and its weights for one."""
+    corners, dimension = basix.geometry(shape), len(basix.topology(shape)) - 1
+    if dimension == 1:
+        return corners[:, None], np.ones(1)
+    points, weights = basix.make_quadrature(basix.cell.subentity_types(shape)[-2][0], degree)
+    facets = corners[np.array(basix.topology(shape)[-2])[:, :dimension]]
+    return facets[:, :1] + points @ (facets[:, 1:] - facets[:, :1]), weights
 
 
 def _check_mesh(mesh: Mesh) -> None:

@@ -1,7 +1,6 @@
 """Quantities that vary in space and time, in any of the forms that users give them."""
 
 import inspect
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -86,8 +85,12 @@ class Field:
 
     def cellwise(self, sample: np.ndarray | None = None) -> np.ndarray:
         """Return the latest values, or those of a sample, at each cell's nodes."""
-        values = self._values if sample is None else sample
-        return values if self._cellwise else values.take(self._nodes.of_cells, axis=0)
+        values, of_cells = self._values if sample is None else sample, self._nodes.of_cells
+        if self._cellwise:
+            return values
+        if len(values) and (values[0] == values[-1]).all() and (values == values[0]).all():
+            return np.broadcast_to(values[0], of_cells.shape + self._shape)  # takes no memory
+        return values.take(of_cells, axis=0)
 
     def latest(self) -> np.ndarray:
         """Return the latest values in the form of a :meth:`sample`."""
@@ -102,10 +105,12 @@ class Field:
     def mean_square(self) -> float:
         """Return the mean over the mesh of the squared magnitude. Collective."""
         if self._mean_square is None:
-            cells, size = self._nodes.cells, self._nodes.element.dim
-            values = self.cellwise().reshape(cells.owned, size * math.prod(self._shape))
-            means = np.einsum("ci,ci->c", values, values) / size
-            self._mean_square = float(total(self._nodes.comm, cells.volumes @ means)) / cells.volume
+            nodes, squares = self._nodes, np.square(self._values)
+            if self._cellwise:
+                parts = np.tensordot(nodes.cells.volumes, squares, 1) / nodes.element.dim
+            else:
+                parts = nodes.shares @ squares
+            self._mean_square = float(total(nodes.comm, parts.sum())) / nodes.cells.volume
         return self._mean_square
 
     def _compile(self, source: Any) -> Callable[[float], np.ndarray]:

@@ -1,6 +1,5 @@
 """The user's Lagrange space, seen as nodes and cells."""
 
-import math
 from functools import cached_property
 
 import basix
@@ -8,49 +7,37 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.parallel import Route
-from dolfinx_minimax.problem.cells import Cells
+from dolfinx_minimax.parallel import numbered
+from dolfinx_minimax.problem.cells import Cells, determinants, position_keys
+from dolfinx_minimax.problem.entities import Entities
+from dolfinx_minimax.problem.facets import Facets
 
 
-class Nodes:
+class Nodes(Entities):
     """The nodes of a continuous scalar Lagrange space. Collective.
 
-    A *nodal* array has one entry for each node that this rank owns. A *cellwise* array has one
-    for each owned cell and each of its nodes, and so may jump between cells.
+    A *nodal* array has one entry for each node that this rank owns.
     """
 
     def __init__(self, space: fem.FunctionSpace):
         _check_space(space)
-        self.space = space
-        self.comm = space.mesh.comm
-        self.cells = Cells(space.mesh)
-        self.element = space.element.basix_element
-        index_map = space.dofmap.index_map
-        self.owned = index_map.size_local
-        self.count = index_map.size_global
-        self.first = index_map.local_range[0]
-        self.of_cells = space.dofmap.list[: self.cells.owned]
+        self.space, self.cells = space, Cells(space.mesh)
+        self.element, index_map = space.element.basix_element, space.dofmap.index_map
+        of_cells = space.dofmap.list[: self.cells.owned]
+        super().__init__(space.mesh.comm, of_cells, index_map.size_local, index_map.ghosts)
         self.coordinates = space.tabulate_dof_coordinates()
         self.coordinates.flags.writeable = False
-        numbers = np.concatenate([self.first + np.arange(self.owned), index_map.ghosts])
-        self.numbers_of_cells = numbers[self.of_cells]
-        self._local = Route(self.comm, self.owned, numbers)
         self._blank = fem.Function(space)
 
-    def average(self, cellwise: np.ndarray) -> np.ndarray:
-        """Return the nodal mean of a cellwise array. Collective."""
-        return (self.add_up(cellwise).T / self.cells_per_node).T
+    @cached_property
+    def facets(self) -> Facets:
+        """Those of the mesh. Collective."""
+        return Facets(self.cells)
 
-    def add_up(self, cellwise: np.ndarray) -> np.ndarray:
-        """Return the nodal sum of a cellwise array. Collective."""
-        shape, nodes = cellwise.shape[2:], self.of_cells.ravel()
-        columns = cellwise.reshape(len(nodes), math.prod(shape)).T
-        sums = np.array([np.bincount(nodes, column, len(self.coordinates)) for column in columns])
-        return self._local.add_up(sums.T.reshape(len(self.coordinates), *shape))
-
-    def with_ghosts(self, nodal: np.ndarray) -> np.ndarray:
-        """Extend a nodal array to all nodes of this rank's cells. Collective."""
-        return self._local.fetch(nodal)
+    @property
+    def positions(self) -> np.ndarray:
+        """The coordinates of the owned nodes, measured from the mesh's origin."""
+        return self.coordinates[: self.owned, : self.cells.dimension] - self.cells.origin
 
     def function(self, nodal: np.ndarray, name: str) -> fem.Function:
         """Return a new Function with these values. Collective."""
@@ -65,13 +52,29 @@ class Nodes:
         """The integral of each basis function over each cell, as a cellwise array."""
         cells = self.cells
         degree = self.element.degree + cells.dimension * cells.element.degree - 1
-        reference, _, weights = cells.quadrature(degree)
-        return weights @ self.element.tabulate(0, reference)[0, :, :, 0]
+        reference, weights = basix.make_quadrature(self.element.cell_type, degree)
+        values = weights[:, None] * self.element.tabulate(0, reference)[0, :, :, 0]
+        sizes = np.abs(determinants(cells.jacobians(reference)))
+        return sizes * values.sum(axis=0) if cells.is_affine else sizes @ values
 
     @cached_property
-    def cells_per_node(self) -> np.ndarray:
-        """How many cells meet at each owned node. Collective."""
-        return self.add_up(np.ones(self.of_cells.shape))
+    def shares(self) -> np.ndarray:
+        """The part of this rank's cells that goes to each of its nodes, if split evenly."""
+        parts = np.repeat(self.cells.volumes / self.element.dim, self.element.dim)
+        return np.bincount(self.of_cells.ravel(), parts, self.local_size)
+
+    def sort_keys(self) -> np.ndarray:
+        """Return rows that order the owned nodes alike on any number of ranks. Collective.
+
+        That is by position, and for nodes in one place, by the position of their first cell.
+        """
+        comm, shape = self.comm, self.of_cells.shape
+        slots = numbered(comm, self.of_cells.size)
+        keys, is_first = [*position_keys(comm, self.positions).T], np.ones(shape, dtype=bool)
+        for key in (*position_keys(comm, self.cells.midpoints).T[..., None], slots.reshape(shape)):
+            keys.append(self.least(np.where(is_first, key, np.inf)))
+            is_first &= key == self.on_cells(keys[-1])
+        return np.column_stack(keys)
 
 
 def _check_space(space: fem.FunctionSpace) -> None:

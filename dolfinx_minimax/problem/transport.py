@@ -181,7 +181,7 @@ def _number_facets(nodes: Nodes, tags: MeshTags | None, groups: list[int]) -> np
     topology, dimension = nodes.space.mesh.topology, nodes.cells.dimension
     topology.create_connectivity(dimension - 1, dimension)
     facets = topology.index_map(dimension - 1)
-    conditions = np.full(facets.size_local + facets.num_ghosts, -1)
+    conditions = np.full(facets.size_local + facets.num_ghosts, -1, dtype=np.int16)
     conditions[exterior_facet_indices(topology)] = 0
     if groups and (tags is None or tags.dim != dimension - 1):
         raise InputError("boundaries needs facet_tags, the MeshTags of the mesh's facets")

@@ -18,14 +18,16 @@ from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.checks.balancing import Balancing
 from dolfinx_minimax.estimation.checks.numerics import Numerics
-from dolfinx_minimax.estimation.engine import Accounts, Engine, Snapshot
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, restore
-from dolfinx_minimax.parallel import collectively, total
+from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, recut, report_of, restore
+from dolfinx_minimax.estimation.gains.local import LocalState
+from dolfinx_minimax.estimation.interfaces import Accounts, Snapshot
+from dolfinx_minimax.parallel import collectively, joined
 from dolfinx_minimax.results.folder import replacing
 from dolfinx_minimax.results.identity import Identity, check
+from dolfinx_minimax.results.old_cuts import cut_by_scotch
 
-FORMAT = 2
-_SCALARS = "t", "step", "readings_used", "memory", "suspects"
+FORMAT = 3
+_SCALARS = "t", "step", "readings_used", "suspects"
 
 # By file name: an array for ``.npy``, and what JSON can hold for ``.json``.
 Entries = dict[str, Any]
@@ -40,12 +42,12 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
         identity: Its mesh and model, which :func:`load` wants to see again.
         extras: Rank 0's further entries.
     """
-    engine = engine_of(estimator)
-    snapshot, comm = engine.snapshot(), engine.layout.comm
+    snapshot, comm = control_of(estimator).snapshot(), estimator.transport.nodes.comm
     header = {"format": FORMAT, **identity, "extras": list(extras)}
     header |= {name: getattr(snapshot, name) for name in _SCALARS}
-    header["accounts"] = dataclasses.asdict(engine.accounts)
-    shares = _one_by_one(comm, _entries_of(snapshot, engine))
+    header["memory"] = dataclasses.asdict(snapshot.weights)
+    header["accounts"] = dataclasses.asdict(report_of(estimator).accounts)
+    shares = _one_by_one(comm, _entries_of(snapshot, estimator))
     with collectively(comm):
         try:
             if comm.rank == 0:
@@ -58,58 +60,74 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
                 pass
 
 
+def take_cuts(path: Path, estimator: MinimaxFilter) -> bool:
+    """Cut the filter as formats 1 and 2 did if the run began in one, and say whether. Collective."""
+    with collectively(estimator.transport.nodes.comm), _opened(path) as archive:
+        header = _read(archive, "header.json")
+        has_old_cuts = header["format"] < 3 or header.get("old_cuts", False)
+    if has_old_cuts:
+        given = estimator.decomposition
+        recut(estimator, cut_by_scotch(given) if given.is_automatic and given.count > 1 else given)
+    return has_old_cuts
+
+
 def load(path: Path, estimator: MinimaxFilter, identity: Identity) -> Entries:
     """Put the filter into the stored state, and return the extras on rank 0. Collective."""
-    engine = engine_of(estimator)
-    comm, fresh = engine.layout.comm, engine.snapshot()
+    comm, order = estimator.transport.nodes.comm, report_of(estimator).by_subdomain
     with collectively(comm), _opened(path) as archive:
         header = _read(archive, "header.json")
         if header["format"] > FORMAT:
             raise InputError(f"it has format {header['format']}; upgrade dolfinx_minimax")
         check(header, identity, header["t"])
-        snapshot = _read_snapshot(archive, header, engine)
-        for label in snapshot.filters.keys() & fresh.filters.keys():
-            if snapshot.filters[label][0].shape != fresh.filters[label][0].shape:
-                raise InputError(
-                    f"the Riccati matrix of subdomain {label} has another size; resume with the "
-                    "version of dolfinx_minimax that wrote it, or start again in another folder"
-                )
+        snapshot = _read_snapshot(archive, header, estimator)
         extras = {name: _read(archive, name) for name in header["extras"] if comm.rank == 0}
-    restore(estimator, snapshot)
-    if woken := total(comm, len(engine.snapshot().filters.keys() - snapshot.filters.keys())):
+    restore(
+        estimator, dataclasses.replace(snapshot, estimate=order.route.add_up(snapshot.estimate))
+    )
+    if added := comm.allreduce(
+        len(control_of(estimator).snapshot().filters) - len(snapshot.filters)
+    ):
         warnings.warn(
-            f"new sensors reach {woken:g} subdomain(s) whose spread was not kept, so it starts "
+            f"new sensors reach {added:g} subdomain(s) whose spread was not kept, so it starts "
             "afresh there; to add sensors as a run goes on, keep the spread on",
             stacklevel=2,
         )
     return extras
 
 
-def _entries_of(snapshot: Snapshot, engine: Engine) -> Entries:
-    entries: Entries = {}
-    for subdomain in engine.layout.subdomains:
-        sigma, memory = snapshot.filters.get(subdomain.label, (None, None))
-        entries[f"{subdomain.label}/estimate.npy"] = snapshot.estimate[subdomain.dofs]
-        # Written even if it is null, so that a lost entry cannot pass for a subdomain asleep.
-        entries[f"{subdomain.label}/memory.json"] = memory
-        if sigma is not None:
-            entries[f"{subdomain.label}/sigma.npy"] = sigma
+def _entries_of(snapshot: Snapshot, estimator: MinimaxFilter) -> Entries:
+    order, entries = report_of(estimator).by_subdomain, Entries()
+    estimate = order.route.fetch(snapshot.estimate)
+    active = set(joined(estimator.transport.nodes.comm, np.array(list(snapshot.filters))).tolist())
+    for label, part in order.parts.items():
+        entries[f"{label}/estimate.npy"] = estimate[part]
+        if label not in active:  # so that a lost entry cannot pass for a subdomain that is not
+            entries[f"{label}/memory.json"] = None
+    for label, state in snapshot.filters.items():
+        entries[f"{label}/memory.json"] = memory = dict(vars(state))
+        entries[f"{label}/sigma.npy"] = memory.pop("sigma")
     return entries
 
 
-def _read_snapshot(archive: zipfile.ZipFile, header: dict[str, Any], engine: Engine) -> Snapshot:
-    estimate, filters = np.empty(engine.layout.size), {}
-    for subdomain in engine.layout.subdomains:
-        label = subdomain.label
-        estimate[subdomain.dofs] = _read(archive, f"{label}/estimate.npy")
+def _read_snapshot(
+    archive: zipfile.ZipFile, header: dict[str, Any], estimator: MinimaxFilter
+) -> Snapshot:
+    """Return this rank's subdomains, with the estimate in their order."""
+    order, filters = report_of(estimator).by_subdomain, {}
+    estimate = np.empty(len(order.numbers))
+    for label, part in order.parts.items():
+        estimate[part] = _read(archive, f"{label}/estimate.npy")
         if (memory := _read(archive, f"{label}/memory.json")) is not None:
-            filters[label] = _read(archive, f"{label}/sigma.npy"), memory
+            filters[label] = LocalState(_read(archive, f"{label}/sigma.npy"), **memory)
     accounts = None  # format 1 has none
     if (sums := header.get("accounts")) is not None:
         budget, balancing = Budget(**sums["budget"]), Balancing(**sums["balancing"])
         accounts = Accounts(budget, balancing, Numerics(**sums["numerics"]))
+    weights = dataclasses.replace(control_of(estimator).snapshot().weights, **header["memory"])
     scalars = {name: header[name] for name in _SCALARS}
-    return Snapshot(estimate=estimate, filters=filters, accounts=accounts, **scalars)
+    return Snapshot(
+        weights=weights, estimate=estimate, filters=filters, accounts=accounts, **scalars
+    )
 
 
 def _one_by_one(comm: MPI.Comm, mine: Entries) -> Iterator[Entries]:

@@ -10,8 +10,7 @@ import numpy as np
 
 from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.estimation.engine import Engine
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.parallel import total
 
 Identity = dict[str, Any]
@@ -27,7 +26,7 @@ _MENDS = {
 
 def describe(estimator: MinimaxFilter, given: Mapping[str, Any]) -> Identity:
     """Return what has to stay the same, with the caller's own entries, as JSON. Collective."""
-    engine = engine_of(estimator)
+    report = report_of(estimator)
     model = {
         "method": {"name": type(estimator.method).__name__} | dataclasses.asdict(estimator.method),
         "start": estimator.start,
@@ -38,13 +37,13 @@ def describe(estimator: MinimaxFilter, given: Mapping[str, Any]) -> Identity:
         "balance": "on" if estimator.transport.is_balanced else None,
         "dry_depth": estimator.transport.dry_depth,
     }
-    scales = {"correlation length": engine.limits.length, "correlation time": engine.limits.time}
+    scales = {"correlation length": report.limits.length, "correlation time": report.limits.time}
     # Differences are reported in this order, so causes come before what is derived from them.
     identity: Identity = {
-        "mesh": _mesh(engine),
-        "model": {**given, **model, **_fields(engine), **scales},
+        "mesh": _mesh(estimator),
+        "model": {**given, **model, **_fields(estimator), **scales},
     }
-    identity["releases"] = [_release(placed) for placed in engine.loads.releases]
+    identity["releases"] = [_release(placed) for placed in report.releases]
     return json.loads(json.dumps(identity, default=str))
 
 
@@ -103,23 +102,20 @@ def _in_words(value: Any) -> str:
     return "not given" if value is None else str(value)
 
 
-def _mesh(engine: Engine) -> Identity:
-    layout, nodes = engine.layout, engine.layout.nodes
-    sums = np.zeros((layout.decomposition.count, nodes.cells.dimension))
-    for subdomain in layout.subdomains:
-        sums[subdomain.label] = _mix(layout.node_coordinates[layout.dof_nodes[subdomain.dofs]])
+def _mesh(estimator: MinimaxFilter) -> Identity:
+    nodes = estimator.transport.nodes
     return {
         "the number of cells": nodes.cells.count,
         "the degree": nodes.element.degree,
         "the number of nodes": nodes.count,
-        "the number of subdomains": layout.decomposition.count,
+        "the number of subdomains": estimator.decomposition.count,
         "position": {"fingerprint": nodes.cells.origin.tolist()},
-        "nodes or the cuts": {"fingerprint": total(layout.comm, sums).tolist()},
+        "nodes or the cuts": {"fingerprint": _mixed(estimator, nodes.positions, 0).tolist()},
     }
 
 
-def _fields(engine: Engine) -> Identity:
-    layout, transport = engine.layout, engine.transport
+def _fields(estimator: MinimaxFilter) -> Identity:
+    transport = estimator.transport
     kind, parts = transport.mixing, enumerate(transport.diffusivities, start=1)
     fields = {"velocity": transport.velocity}
     fields |= {"diffusivity" + f" ({kind}, {n})" * (kind != "isotropic"): f for n, f in parts}
@@ -129,22 +125,25 @@ def _fields(engine: Engine) -> Identity:
         for number, (kind, field) in enumerate(transport.conditions)
     }
     fields |= {
-        f"{name} uncertainty": getattr(engine.limits, name)
+        f"{name} uncertainty": getattr(report_of(estimator).limits, name)
         for name in ("initial", "model", "inflow")
     }
     # A field that varies in time may be renewed between the parts of a run, as a forecast is.
     identity: Identity = dict.fromkeys(fields, "varying in time")
     for name, field in fields.items():
         if field.steady:
-            field.update(engine.t)
-            values = layout.to_state(field.nodal())
-            sums = np.zeros(values.shape[1:])
-            for subdomain in layout.subdomains:
-                sums += _mix(values[subdomain.dofs], subdomain.label)
-            identity[name] = {"fingerprint": total(layout.comm, sums).tolist()}
+            field.update(estimator.state.t)
+            identity[name] = {
+                "fingerprint": _mixed(estimator, field.nodal(), 1).sum(axis=0).tolist()
+            }
     return identity
 
 
-def _mix(values: np.ndarray, salt: int = 0) -> np.ndarray:
-    """Return a sum that tells these values from others, and from these in another order."""
-    return (2 + np.cos(salt + np.arange(len(values)))) @ values
+def _mixed(estimator: MinimaxFilter, nodal: np.ndarray, salt: int) -> np.ndarray:
+    """Return for each subdomain a sum that tells its values from others, or in another order."""
+    layout, order = report_of(estimator).layout, report_of(estimator).by_subdomain
+    values = order.route.fetch(layout.to_state(nodal))
+    sums = np.zeros((layout.subdomains, *values.shape[1:]))
+    for label, part in order.parts.items():
+        sums[label] = (2 + np.cos(salt * label + np.arange(part.stop - part.start))) @ values[part]
+    return total(layout.comm, sums)

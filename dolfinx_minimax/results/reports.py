@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of
+from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.results import paraview
@@ -36,7 +36,7 @@ def write_probe_points(path: Path, probes: Sequence[Probe]) -> None:
 
 def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[str, Any]:
     """Return the contents of ``summary.json``."""
-    state, nodes, engine = estimator.state, estimator.transport.nodes, engine_of(estimator)
+    state, nodes, report = estimator.state, estimator.transport.nodes, report_of(estimator)
     counts = np.bincount(table["status"], minlength=len(STATUSES)).tolist()
     stations, warnings = _score_stations(table)
     if counts[LATE]:
@@ -45,11 +45,11 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
             f"{counts[LATE]} reading(s) came after the filter had passed their time, and were not "
             "used; end each part of a run no later than its last complete readings",
         )
-    water: dict[str, Any] = {"budget": dataclasses.asdict(engine.accounts.budget)}
+    water: dict[str, Any] = {"budget": dataclasses.asdict(report.accounts.budget)}
     if estimator.transport.is_balanced:
-        water["balance"] = engine.accounts.balancing.report()
+        water["balance"] = report.accounts.balancing.report()
     if estimator.transport.depth is not None:
-        water["dry_depth"] = engine.model.water.depths.film
+        water["dry_depth"] = report.water.depths.film
     return {
         "format": 1,
         "dofs": nodes.count,
@@ -59,11 +59,11 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
         "readings_used": state.readings_used,
         "time": state.t,
         "ranks": nodes.comm.size,
-        "correlation_length": engine.limits.length,
+        "correlation_length": report.limits.length,
         **water,
         "readings": {status: n for status, n in zip(STATUSES, counts, strict=True) if n},
         "stations": stations,
-        "warnings": [*engine.concerns().values(), *warnings],
+        "warnings": [*report.concerns().values(), *warnings],
     }
 
 

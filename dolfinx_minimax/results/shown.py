@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.observation.functionals import ProbeRows
 from dolfinx_minimax.discretisation.observation.nonnegative import Nonnegative
-from dolfinx_minimax.estimation.engine import Engine
+from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.estimation.state import State
 from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.probes import Probe
@@ -16,13 +17,14 @@ Fields = dict[str, np.ndarray]
 
 
 class Shown:
-    """Takes the engine's latest state. Collective, as are its methods."""
+    """Takes a filter's latest state. Collective, as are its methods."""
 
-    def __init__(self, engine: Engine, probes: Sequence[Probe], nonnegative: bool):
-        self._engine, self._probes, self._nodes = engine, probes, engine.transport.nodes
-        self._rows = ProbeRows(probes, self._nodes, engine.locator)
+    def __init__(self, estimator: MinimaxFilter, probes: Sequence[Probe], nonnegative: bool):
+        self._transport, self._water = estimator.transport, report_of(estimator).water
+        self._probes, self._nodes = probes, estimator.transport.nodes
+        self._rows = ProbeRows(probes, self._nodes, report_of(estimator).locator)
         self._nonnegative = Nonnegative(self._nodes) if nonnegative else None
-        self._latest: tuple[State, np.ndarray] | None = None
+        self._latest = Latest[np.ndarray]()
 
     @property
     def concerns(self) -> list[str]:
@@ -38,7 +40,7 @@ class Shown:
         """Return each probe's name, estimate and spread."""
         if not self._probes:
             return []
-        comm, rows = self._nodes.comm, self._rows.at(self._engine.model.storage.level)
+        comm, rows = self._nodes.comm, self._rows.at(self._water.after)
         estimates = total(comm, rows @ self._estimate(state))
         if self._nonnegative:  # against rounding; a form may well be negative
             estimates = estimates.clip([-np.inf if p.kind == "form" else 0 for p in self._probes])
@@ -50,7 +52,7 @@ class Shown:
 
     def nodal_fields(self, state: State) -> Fields:
         """Return a frame's fields at the nodes."""
-        fields, velocity = {"estimate": self._estimate(state)}, self._engine.transport.velocity
+        fields, velocity = {"estimate": self._estimate(state)}, self._transport.velocity
         if state.spread is not None:
             fields["spread"] = state.spread.x.array[: self._nodes.owned]
         velocity.update(state.t)
@@ -58,7 +60,7 @@ class Shown:
 
     def cell_fields(self) -> Fields:
         """Return a frame's fields in the cells."""
-        transport, water = self._engine.transport, self._engine.model.water
+        transport, water = self._transport, self._water
         fields: Fields = {}
         if transport.depth is not None:
             fields |= {"depth": water.after.depth, "dry": water.after.dry.astype(np.uint8)}
@@ -68,9 +70,9 @@ class Shown:
         return fields
 
     def _estimate(self, state: State) -> np.ndarray:
-        if self._latest is None or self._latest[0] is not state:
-            nodal = state.estimate.x.array[: self._nodes.owned]
-            if self._nonnegative:
-                nodal = self._nonnegative.project(nodal, self._engine.model.storage.level.depth)
-            self._latest = state, nodal
-        return self._latest[1]
+        nodal, nonnegative = state.estimate.x.array[: self._nodes.owned], self._nonnegative
+        if nonnegative is None:
+            return nodal
+        return self._latest.get(
+            state.step, lambda: nonnegative.project(nodal, self._water.after.depth)
+        )

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from dolfinx_minimax.errors import InputError, check_count, check_number
 from dolfinx_minimax.estimation.budget import TERMS
-from dolfinx_minimax.estimation.filter import MinimaxFilter, engine_of, warn_of_concerns
+from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of, warn_of_concerns
 from dolfinx_minimax.estimation.state import Innovations, State
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.parallel import largest, on_root
@@ -75,13 +75,17 @@ class ResultWriter:
         self.summary: dict[str, Any] = {}
         self._path, self._estimator = Path(path), estimator
         self._origin, self._projection = origin, projection
-        self._engine, self._nodes = engine_of(estimator), estimator.transport.nodes
+        self._nodes = estimator.transport.nodes
         self._comm = comm = self._nodes.comm
         self._pause = check_number("checkpoint_seconds", checkpoint_seconds, above=0)
         self._stride = 0
         if checkpoint_every is not None:
             self._stride = check_count("checkpoint_every", checkpoint_every)
-        self._shown, self._nonnegative = Shown(self._engine, probes, nonnegative), nonnegative
+        self._checkpoint = self._path / "checkpoint.zip"
+        resumed = resume and on_root(comm, self._checkpoint.exists)
+        self._has_old_cuts = resumed and checkpoint.take_cuts(self._checkpoint, estimator)
+        self._filter = report_of(estimator)
+        self._shown, self._nonnegative = Shown(estimator, probes, nonnegative), nonnegative
         columns = {"probes": ("probe", "estimate", "spread"), "budget": TERMS}
         self._tables = {
             name: GrowingTable(self._path / f"{name}.csv", each, origin)
@@ -90,11 +94,9 @@ class ResultWriter:
         self._frames = paraview.FrameWriter(self._nodes, estimator.decomposition.tags)
         self._identity = identity.describe(estimator, {"start date": origin, **(model or {})})
 
-        self._checkpoint = self._path / "checkpoint.zip"
-        resumed = resume and on_root(comm, self._checkpoint.exists)
         extras = checkpoint.load(self._checkpoint, estimator, self._identity) if resumed else {}
         earlier = comm.bcast(extras.get("output.json", {}))
-        steps = 0 if until is None else self._engine.check_fields(until)
+        steps = 0 if until is None else self._filter.check_fields(until)
         if every is None:
             every = earlier.get("every", max(steps // _USUAL_FRAMES, 1))
         self._every = check_count("every", every)
@@ -130,7 +132,8 @@ class ResultWriter:
         self._frames.sync()
         extras: checkpoint.Entries = {}
         on_root(self._comm, lambda: extras.update(self._extras()))
-        checkpoint.save(self._checkpoint, self._estimator, self._identity, extras)
+        header = self._identity | {"old_cuts": self._has_old_cuts}
+        checkpoint.save(self._checkpoint, self._estimator, header, extras)
         self._saved = time.perf_counter()
 
     def close(self) -> None:
@@ -142,7 +145,7 @@ class ResultWriter:
             self._write_frame(state)
         self.summary = on_root(self._comm, lambda: self._report(seconds))
         warn_of_concerns(self._estimator)
-        said = self._engine.concerns().values()
+        said = self._filter.concerns().values()
         concerns = [concern for concern in self.summary["warnings"] if concern not in said]
         if concerns and self._comm.rank == 0:
             more = f" ({len(concerns) - 1} more in summary.json)" if len(concerns) > 1 else ""
@@ -169,7 +172,7 @@ class ResultWriter:
         rows = self._shown.probes(state)
 
         def note() -> None:
-            self._log.note(self._engine.sensors, state.innovations)
+            self._log.note(self._filter.sensors, state.innovations)
             self._tables["probes"].append(state.t, rows)
             self._record_budget()
 
@@ -187,8 +190,8 @@ class ResultWriter:
     # The rest runs on rank 0 only.
 
     def _record_budget(self) -> None:
-        budget = dataclasses.astuple(self._engine.accounts.budget)
-        self._tables["budget"].append(self._engine.t, [budget])
+        budget = dataclasses.astuple(self._filter.accounts.budget)
+        self._tables["budget"].append(self._estimator.state.t, [budget])
 
     def _begin(self, resume: bool, overwrite: bool) -> None:
         path = self._path
@@ -223,7 +226,7 @@ class ResultWriter:
 
     def _report(self, seconds: float) -> dict[str, Any]:
         estimator = self._estimator
-        self._log.note(self._engine.sensors, Innovations.none())
+        self._log.note(self._filter.sensors, Innovations.none())
         table = self._log.table(estimator.start, estimator.state.t)
         reports.write_readings(self._path, table, self._origin, self._projection)
         summary = reports.summarise(estimator, table, seconds)

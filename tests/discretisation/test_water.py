@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from waters import Scales, change_of_mass, free, integral, no_sea, walls
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.estimation.filter import engine_of
+from dolfinx_minimax.estimation.filter import report_of
 
 # Most flows here fit their basins badly on purpose.
 pytestmark = pytest.mark.filterwarnings("ignore:balancing changed", "ignore:the step is too long")
@@ -231,7 +231,7 @@ def test_rain_dilutes_a_closed_basin_that_fills_and_is_reported(diffusivity):
     with pytest.warns(UserWarning, match="closed body of water changes its volume"):
         state = last(estimator.run(until=2))
     assert state.estimate.x.array == pytest.approx(2, rel=1e-12)
-    assert engine_of(estimator).accounts.balancing.report()["rain"] == pytest.approx(3)
+    assert report_of(estimator).accounts.balancing.report()["rain"] == pytest.approx(3)
 
 
 def test_balancing_takes_away_a_gradient_and_keeps_a_whirl():
@@ -244,7 +244,7 @@ def test_balancing_takes_away_a_gradient_and_keeps_a_whirl():
         model = {"initial": bump((0.3, 0.5), 0.12), "balance": True, **walls(V, no_sea)}
         estimator = free(dm.Transport(V, velocity=velocity, **model), 0.02)
         states.append(last(estimator.run(until=0.5)).estimate.x.array)
-        changes.append(engine_of(estimator).accounts.balancing.report()["change"])
+        changes.append(report_of(estimator).accounts.balancing.report()["change"])
     assert states[1] == pytest.approx(states[0], abs=2e-3)
     assert changes == pytest.approx([0, np.sqrt((4 / 3) / (4 / 3 + 1 / 2))], abs=0.01)
 

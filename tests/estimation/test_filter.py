@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from helpers import WORLD, bump, gathered, interpolated, last, random_readings, unit_space
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.estimation.planners import split
+from dolfinx_minimax.estimation.gains import split
 
 SPEED, DT = 0.8, 0.05
 

@@ -90,7 +90,7 @@ def test_a_reading_within_a_step_is_conditioned_on_exactly(seed):
         Dense(start), propagator, ahead, np.eye(2), rows[:, N:], rows[:, :N]
     )
     assert factors.apply(np.eye(2)) == pytest.approx(gain, abs=1e-9)
-    assert factors.apply_transposed(np.eye(N)) == pytest.approx(gain.T, abs=1e-9)
+    assert factors.transpose(np.eye(N)) == pytest.approx(gain.T, abs=1e-9)
     assert sigma.array == pytest.approx(
         (joint - joint @ rows.T @ np.linalg.solve(rows @ joint @ rows.T + np.eye(2), rows @ joint))[
             N:, N:

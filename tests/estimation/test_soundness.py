@@ -9,8 +9,8 @@ import pytest
 from helpers import last, unit_space
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.estimation.filter import engine_of
-from dolfinx_minimax.estimation.planners import split
+from dolfinx_minimax.estimation.filter import control_of
+from dolfinx_minimax.estimation.gains import split
 
 
 def channel(velocity, model=0.1, parts=2, **options):
@@ -29,8 +29,10 @@ def test_riccati_matrices_stay_sound_with_precise_sensors_and_an_outage(model, p
     times = np.repeat(np.concatenate([np.arange(1, 200), np.arange(400, 500)]) * 0.05, 3)
     places = np.resize([0.5, 0.5, 0.5001], len(times))  # as good as three copies of one sensor
     for state in estimator.run(dm.Readings(times, places, np.ones(len(times)), 1e-12), until=25):
-        for local in engine_of(estimator).bank if state.step % 20 == 0 else ():
-            sigma = local.sigma.array
+        for local in (
+            control_of(estimator).snapshot().filters.values() if state.step % 20 == 0 else ()
+        ):
+            sigma = local.sigma
             assert np.array_equal(sigma, sigma.T)
             assert np.linalg.eigvalsh(sigma).min() >= -1e-14 * sigma.max()
     assert np.abs(state.estimate.x.array).max() < 10
@@ -71,11 +73,11 @@ def test_held_gains_thaw_when_the_flow_or_the_sensors_change(monkeypatch):
 
     held = run()
     assert len(forecasts) < 0.8 * 2 * 600
-    monkeypatch.setattr(split._Stepper, "_has_settled", lambda self: False)
+    monkeypatch.setattr(split, "_has_settled", lambda change, before: False)
     assert held == pytest.approx(run(), abs=1e-6)
 
 
 def test_a_subdomain_that_no_sensor_reaches_has_no_riccati_matrix():
     estimator = channel(1.0, spread=False)
     last(estimator.run(dm.Readings(0.1, [0.05], 1.0, 0.1), until=0.2))
-    assert [local.subdomain.label for local in engine_of(estimator).bank] == [0]
+    assert list(control_of(estimator).snapshot().filters) == [0]

@@ -27,7 +27,7 @@ from result_folders import (
 )
 
 import dolfinx_minimax as dm
-from dolfinx_minimax.estimation.filter import engine_of
+from dolfinx_minimax.estimation.filter import control_of, report_of
 from dolfinx_minimax.results import checkpoint
 from dolfinx_minimax.results import folder as careful
 
@@ -208,7 +208,7 @@ def test_the_library_tells_models_apart_by_their_fields(tmp_path, then, now, rea
 def test_a_damaged_checkpoint_is_refused_unless_the_damage_is_harmless(tmp_path):
     estimator = line_filter()
     write_run(tmp_path, estimator, 0.3)
-    path, wanted = tmp_path / "checkpoint.zip", engine_of(estimator).snapshot()
+    path, wanted = tmp_path / "checkpoint.zip", control_of(estimator).snapshot()
     whole, random = path.read_bytes(), np.random.default_rng(0)
     for length in (0, 10, len(whole) // 2, len(whole) - 1):
         path.write_bytes(whole[:length])
@@ -221,9 +221,9 @@ def test_a_damaged_checkpoint_is_refused_unless_the_damage_is_harmless(tmp_path)
             dm.ResultWriter(tmp_path, estimator, resume=True)
         except dm.InputError as error:
             refusals.append(str(error))
-        found = engine_of(estimator).snapshot()
+        found = control_of(estimator).snapshot()
         assert np.array_equal(found.estimate, wanted.estimate)
-        assert all(np.array_equal(found.filters[k][0], wanted.filters[k][0]) for k in (0, 1))
+        assert all(np.array_equal(found.filters[k].sigma, wanted.filters[k].sigma) for k in (0, 1))
     assert len(refusals) > 75
     assert all("truncated or damaged" in refusal for refusal in refusals)
 
@@ -432,14 +432,12 @@ def test_a_checkpoint_of_format_1_is_restored_exactly_and_goes_on(tmp_path):
     case = dm.Case(folder / "case.toml")
     estimator = case.build()
     checkpoint.load(folder / "out" / "checkpoint.zip", estimator, header)
-    engine = engine_of(estimator)
-    snapshot = engine.snapshot()
+    order, snapshot = report_of(estimator).by_subdomain, control_of(estimator).snapshot()
     assert (header["format"], snapshot.t, snapshot.step) == (1, 0.5, 5)
     assert snapshot.suspects.keys() == header["suspects"].keys() == {next(iter(STATIONS))}
-    for subdomain in engine.layout.subdomains:
-        label = subdomain.label
-        assert np.array_equal(snapshot.estimate[subdomain.dofs], stored[f"{label}/estimate"])
-        assert np.array_equal(snapshot.filters[label][0], stored[f"{label}/sigma"])
+    for label, part in order.parts.items():
+        assert np.array_equal(snapshot.estimate[order.numbers[part]], stored[f"{label}/estimate"])
+        assert np.array_equal(snapshot.filters[label].sigma, stored[f"{label}/sigma"])
     # The numbers also have to mean what they meant: the same unknowns, in the same order.
     with dm.ResultWriter(folder / "again", estimator, probes=case.probes):
         then, now = (numbers(folder / out / "probes.csv", "estimate") for out in ("out", "again"))

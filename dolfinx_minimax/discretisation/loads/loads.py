@@ -1,12 +1,14 @@
 """The right-hand side ``f`` of each stage of a step."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.loads.means import USE_RELEASES, Means, Window
+from dolfinx_minimax.caching import Latest
+from dolfinx_minimax.discretisation.loads.means import USE_RELEASES, Mean, Means, Window
 from dolfinx_minimax.discretisation.loads.narrow import Subdivision
 from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
 from dolfinx_minimax.discretisation.matrices.model import Model
@@ -21,7 +23,7 @@ _PEAKED = 8  # at most, a point's projection over its quotient with the diagonal
 
 @dataclass(frozen=True, eq=False)
 class StepLoads:
-    """What comes into this rank's subdomains in one step.
+    """What comes into this rank's unknowns in one step.
 
     Attributes:
         stages: ``f`` for each substep and each of its stages.
@@ -36,15 +38,6 @@ class StepLoads:
     imposed: np.ndarray
     rise: float
     highest: float
-
-
-class _Assembled(NamedTuple):
-    """Values on the user's cells and on the layout's, and their load in a version of the model."""
-
-    values: np.ndarray
-    fetched: np.ndarray
-    version: tuple[int, ...]
-    load: np.ndarray
 
 
 class Loads:
@@ -65,7 +58,7 @@ class Loads:
             PlacedRelease(release, number, nodes, locator, clock)
             for number, release in enumerate(transport.releases, start=1)
         ]
-        self._latest: dict[int | None, _Assembled] = {}
+        self._latest = defaultdict[int | None, Latest[tuple[np.ndarray, float]]](Latest)
         self._concerns = self._check_initial(clock.start)
 
     @property
@@ -95,43 +88,39 @@ class Loads:
         substeps = _windows(interval, stepping)
         windows = [window for each in substeps for window in each]
         durations = np.ravel([system.h * np.array(system.shares) for system in stepping.systems])
-        sources = self._source.over(windows)
-        stages = np.array([self._load(None, values) for values in sources])
-        rise = durations @ [np.abs(values).max(initial=0) for values in sources]
+        stages, sizes = self._loads(None, self._source.over(windows))
+        rise = durations @ sizes
         for placed in self.releases:
             if (rates := placed.rates(interval, substeps).ravel()).any():
                 weights = self._spread(placed, interval)
                 stages += np.outer(rates, weights)
-                peak = np.abs(weights / self._model.mass.diagonal()).max(initial=0)
+                peak = np.abs(weights / self._model.diagonal).max(initial=0)
                 rise += _PEAKED * peak * (durations @ rates)
         released = float(durations @ stages.sum(axis=1))
 
         means = {field: each.over(windows) for field, each in self._values.items()}
-        imposed = np.zeros(len(self._model.kinds))
+        highest, imposed = 0.0, np.zeros(len(self._model.boundaries))
         for number, field in self._imposing:
-            loads = np.array([self._load(number, values) for values in means[field]])
+            loads, sizes = self._loads(number, means[field])
             imposed[number] = durations @ loads.sum(axis=1)
-            stages += loads
-        highest = max(np.abs(values).max(initial=0) for each in means.values() for values in each)
+            stages, highest = stages + loads, max(highest, *sizes)
         shape = len(substeps), len(substeps[0]), stages.shape[1]
         return StepLoads(stages.reshape(shape), released, imposed, rise, highest)
 
-    def _load(self, condition: int | None, values: np.ndarray) -> np.ndarray:
-        """Return the load of a boundary condition's values, or of the source's."""
-        model, latest = self._model, self._latest.get(condition)
-        version = model.version if condition is not None or model.forms.has_depth else ()
-        if latest is None or latest.values is not values:
-            fetched = model.layout.from_cells(values)
-        elif latest.version != version:
-            fetched = latest.fetched
-        else:
-            return latest.load
-        if condition is None:
-            load = model.test(model.coefficients.depth[:, None] * fetched)
-        else:
-            load = model.impose(condition, fetched)
-        self._latest[condition] = _Assembled(values, fetched, version, load)
-        return load
+    def _loads(self, condition: int | None, means: list[Mean]) -> list[np.ndarray]:
+        """Return the loads and the sizes of a boundary condition's values, or of the source's."""
+        model, latest = self._model, self._latest[condition]
+        version = () if condition is None and model.transport.depth is None else model.version
+
+        def assemble(values: np.ndarray) -> tuple[np.ndarray, float]:
+            if condition is None:
+                load = model.test(model.water.depth[:, None] * values)
+                return load, np.abs(values).max(initial=0)
+            part = model.boundaries[condition]
+            return part.impose(values), np.abs(values[part.cells]).max(initial=0)
+
+        pairs = [latest.get((m.version, version), partial(assemble, m.values)) for m in means]
+        return [np.array(each) for each in zip(*pairs, strict=True)]
 
     def _spread(self, placed: PlacedRelease, interval: Interval) -> np.ndarray:
         """Return the load of a unit rate at a release's point."""

@@ -1,5 +1,6 @@
 """A field's mean over the stages of a step, in time and then in space."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +27,13 @@ class Window(NamedTuple):
     start: float
     end: float
     time: float
+
+
+class Mean(NamedTuple):
+    """Cellwise ``values``, with a ``version`` that stays the same while they do."""
+
+    values: np.ndarray
+    version: int
 
 
 def forgiving(function: Callable[[float], Any], usual: np.ndarray) -> Callable[[float], np.ndarray]:
@@ -61,11 +69,11 @@ class Means:
         self.field, self._nodes, cells = field, nodes, nodes.cells
         self._subdivision = subdivision
         self._box = cells.as_columns(0 * cells.extent), cells.as_columns(cells.extent)
-        self._latest: tuple[int, np.ndarray] = 0, np.empty(0)
+        self._sampled, self._latest, self._versions = 0, Mean(np.empty(0), 0), itertools.count(1)
         self.concern: str | None = None
 
-    def over(self, windows: Sequence[Window]) -> list[np.ndarray]:
-        """Return cellwise values for each of a step's windows; the same while they are the same."""
+    def over(self, windows: Sequence[Window]) -> list[Mean]:
+        """Return the mean over each of a step's windows."""
         field, means, is_smooth = self.field, [], True
         for window in windows:
             field.update(window.time)
@@ -78,26 +86,28 @@ class Means:
             else:
                 rule = timing.rule(window.start, window.end)
                 values = np.add.reduce([weight * sample(t) for t, weight in rule])
-                means.append(self._resolve(field.cellwise(values), rule))
+                values = self._resolve(field.cellwise(values), rule)
+                means.append(Mean(values, next(self._versions)))
         return means
 
     def look_between_nodes(self, t: float) -> Resolved | None:
         """Return the field at its latest time ``t``, with its true integral if that is known."""
         return self._integrate(self.field.cellwise(), [(t, 1.0)])
 
-    def _at(self, t: float) -> np.ndarray:
+    def _at(self, t: float) -> Mean:
         field = self.field
         # Between the nodes a field can change with the time while it stays the same at them.
         may_hide = self._subdivision and field.follows_time and field.function
-        if field.version != self._latest[0] or may_hide:
+        if field.version != self._sampled or may_hide:
             values = self._resolve(field.cellwise(), [(t, 1.0)])
-            is_new = largest(self._nodes.comm, not np.array_equal(values, self._latest[1]))
-            self._latest = field.version, values if is_new else self._latest[1]
-        return self._latest[1]
+            if largest(self._nodes.comm, not np.array_equal(values, self._latest.values)):
+                self._latest = Mean(values, next(self._versions))
+            self._sampled = field.version
+        return self._latest
 
     def _resolve(self, cellwise: np.ndarray, rule: Rule) -> np.ndarray:
         field = self.field
-        if self._subdivision is None or (field.function is None and self._latest[0]):
+        if self._subdivision is None or (field.function is None and self._sampled):
             return cellwise
         if (resolved := self._integrate(cellwise, rule)) is None:
             return cellwise

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_minimax.parallel import largest, total
+from dolfinx_minimax.problem.cells import determinants
 from dolfinx_minimax.problem.nodes import Nodes
 
 _ERROR, _ROUGH = 1e-5, 1e-3  # of a box, relative to the whole integral
@@ -134,8 +135,8 @@ class Subdivision:
         nodes, volumes = self._nodes, self._cells.volumes
         seen, lost = np.einsum("cn,cn->c", nodes.integrals, cellwise), missed.sum(axis=1)
         highest = np.abs(cellwise).max(axis=1, keepdims=True)
-        around = nodes.with_ghosts(nodes.average(np.broadcast_to(highest, cellwise.shape)))
-        highest = np.maximum(highest, around[nodes.of_cells]).max(axis=1)
+        around = nodes.on_cells(nodes.average(np.broadcast_to(highest, cellwise.shape)))
+        highest = np.maximum(highest, around).max(axis=1)
         hidden = np.abs(seen + lost) - 1.5 * volumes * highest
         sums = seen.sum(), lost.sum(), np.abs(lost).sum(), (hidden > _ERROR * size).sum()
         seen, lost, moved, peaks = total(nodes.comm, sums).tolist()
@@ -208,7 +209,7 @@ class Subdivision:
         return _Boxes(
             chosen,
             cells.as_columns(points),
-            weights * np.abs(np.linalg.det(jacobians)),
+            weights * np.abs(determinants(jacobians)),
             self._nodes.element.tabulate(0, flat).reshape(shape),
             cells.as_columns(by_point.min(axis=0)),
             cells.as_columns(by_point.max(axis=0)),

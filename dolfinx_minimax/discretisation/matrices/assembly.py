@@ -1,180 +1,145 @@
-"""Assembles the forms over a selection of this rank's cells, with no communication."""
+"""Has DOLFINx integrate the forms cell by cell, a batch of cells at a time."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import cpp, fem, graph
+from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
-from dolfinx.fem import IntegralType, petsc
-from dolfinx.mesh import create_mesh
-from scipy import sparse
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms
-from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Forms
 
-_MEASURES = {"cell": IntegralType.cell} | {
-    kind.name: kind for kind in (IntegralType.exterior_facet, IntegralType.interior_facet)
-}
+_ENTRIES_AT_ONCE = 2**17  # of cell matrices, which so stay in the cache
+
+Selection = np.ndarray | slice
+# The value of each symbol: a number for a constant, and otherwise a cellwise array.
+Values = Mapping[Any, Any]
 
 
 class Assembly:
-    """A serial mesh of some cells, in a space whose unknowns the caller numbers.
+    """Discontinuous spaces on a mesh, which hold one batch of its cells. Not collective.
 
     Args:
         forms: What to assemble.
-        layout: The source of the cells.
-        cells: Which of the layout's cells to take; one may be taken several times.
-        pieces: For each, a number. Only cells with the same number are joined by facets.
-        dofs: For each, its unknowns.
-
-    Attributes:
-        outer: The (cell, local facet) pairs where the mesh ends.
-        inner: Two such pairs for each facet between cells.
+        mesh: Where.
+        batch: How many cells to hold, if not the usual number.
     """
 
-    def __init__(
-        self, forms: Forms, layout: Layout, cells: np.ndarray, pieces: np.ndarray, dofs: np.ndarray
-    ):
-        self.cells, self.dofs = cells, dofs.astype(np.int32, copy=False)
-        points = layout.share.points[cells]
-        keys = pieces[:, None] * (points.max(initial=0) + 1) + points
-        _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
-        x = layout.cell_points[cells].reshape(-1, layout.cell_points.shape[2])[first]
-        self._mesh = create_mesh(
-            MPI.COMM_SELF, numbers.reshape(points.shape), ufl.Mesh(forms.geometry), x
-        )
-        # DOLFINx reorders cells; callers see the order that they gave.
-        self._order = np.asarray(self._mesh.topology.original_cell_index)
-        self._position = np.argsort(self._order)
-        self._cells = cells[self._order]
+    def __init__(self, forms: Forms, mesh: Mesh, batch: int | None = None):
+        self.forms, self._mesh = forms, mesh
+        cells = mesh.topology.index_map(mesh.topology.dim)
+        self._cells = cells.size_local + cells.num_ghosts
+        usual = max(_ENTRIES_AT_ONCE // forms.element.dim**2, 256)
+        self.batch = max(min(batch or usual, cells.size_local), 1)
+        self._space = functools.cache(functools.partial(_space, mesh, self._cells, self.batch))
+        self._functions = {s: fem.Function(self._space(s.ufl_element())) for s in forms.symbols}
+        self._constants = {forms.smoothing: fem.Constant(mesh, 0.0)}
 
-        elements = dict.fromkeys(symbol.ufl_element() for symbol in forms.symbols)
-        spaces = {element: fem.functionspace(self._mesh, element) for element in elements}
-        self._apart = scalars = spaces[forms.element]
-        self._coefficients = {
-            symbol: fem.Function(spaces[symbol.ufl_element()], dtype=np.float64)
-            for symbol in forms.symbols
-        }
-        self.size = int(dofs.max(initial=-1)) + 1
-        dofmap = cpp.fem.DofMap(
-            scalars.dofmap.dof_layout,
-            IndexMap(MPI.COMM_SELF, self.size),
-            1,
-            graph.adjacencylist(self.dofs[self._order])._cpp_object,
-            1,
-        )
-        space = cpp.fem.FunctionSpace_float64(
-            self._mesh._cpp_object, scalars.element._cpp_object, dofmap
-        )
-        self._space = fem.FunctionSpace(self._mesh, forms.element, space)
-        self.outer = self._facets(IntegralType.exterior_facet, sides=1)
-        self.inner = self._facets(IntegralType.interior_facet, sides=2)
-
-    def set(self, symbol: ufl.Coefficient, values: np.ndarray | float) -> None:
-        """Give a coefficient one value, or a row of them for each of the layout's cells."""
-        function = self._coefficients[symbol]
-        if not isinstance(values, np.ndarray):
-            function.x.array[:] = values
-            return
-        blocks = function.x.array.reshape(-1, *values.shape[2:])
-        blocks[function.function_space.dofmap.list] = values.take(self._cells, axis=0)
-
-    def bind(self, compiled: Any, domains: Mapping[int, np.ndarray], space: Any = None) -> fem.Form:
-        """Attach a compiled form to cells and facets, given by their kinds."""
-        entities: dict[IntegralType, list[tuple[int, np.ndarray]]] = {}
-        integrals = compiled.ufl_form.integrals()
-        for measure, kind in {(i.integral_type(), i.subdomain_id()) for i in integrals}:
+    def bind(self, compiled: Any, domains: Mapping[int, np.ndarray]) -> fem.Form:
+        """Attach a compiled form to cells and to (cell, local facet) pairs, given by their kinds."""
+        entities: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
+        form = compiled.ufl_form
+        for measure, kind in {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}:
             chosen = np.array(domains.get(kind, ()), dtype=np.int32).ravel()
-            cells = slice(None, None, 1 if measure == "cell" else 2)
-            chosen[cells] = self._position[chosen[cells]]
-            entities.setdefault(_MEASURES[measure], []).append((kind, chosen))
-        spaces = [space or self._space] * len(compiled.ufl_form.arguments())
-        self._mesh.topology.create_entity_permutations()
-        return fem.create_form(compiled, spaces, self._mesh, entities, self._coefficients, {})
+            entities.setdefault(fem.IntegralType[measure], []).append((kind, chosen))
+        spaces = [self._space(argument.ufl_element()) for argument in form.arguments()]
+        symbols = self._functions, self._constants
+        return fem.create_form(compiled, spaces, self._mesh, entities, *symbols)
 
-    def cell_matrices(self, compiled: Any, cells: np.ndarray) -> np.ndarray:
-        """Return a bilinear form's matrix on each of these cells alone."""
-        blocks = FormMatrix(self.bind(compiled, {CELLS: cells}, self._apart)).assemble()
-        dofs = self._apart.dofmap.list[self._position[cells]]
-        rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
-        entries = blocks[rows.ravel(), columns.ravel()] if len(cells) else np.empty(0)
-        return entries.reshape(rows.shape)
+    def set(self, values: Values, cells: Selection, places: Selection) -> None:
+        """Put the symbols' values on these cells into their places in the batch."""
+        for symbol, given in values.items():
+            if symbol in self._constants:
+                self._constants[symbol].value = given
+            else:
+                self._functions[symbol].x.array.reshape(-1, *given.shape[1:])[places] = given[cells]
 
-    def _facets(self, measure: IntegralType, sides: int) -> np.ndarray:
-        topology = self._mesh.topology
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        cells_at = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-        facets = np.flatnonzero(cells_at == sides).astype(np.int32)
-        pairs = fem.compute_integration_domains(measure, topology, facets).reshape(-1, 2 * sides)
-        pairs[:, ::2] = self._order[pairs[:, ::2]]
-        return pairs
+    def integrate(self, form: fem.Form, places: Selection) -> np.ndarray:
+        """Return a form's matrix, or its vector, on the cells in these places."""
+        size = self.forms.element.dim
+        if form.rank == 1:
+            vector = np.zeros((self.batch, size, form.function_spaces[0].dofmap.bs))
+            fem.assemble_vector(vector.reshape(-1), form)
+            return vector[places]
+        matrices = self._blocks.data.reshape(-1, size, size)
+        matrices[places] = 0
+        fem.assemble_matrix(self._blocks, form)
+        return matrices[places]
 
-
-class FormMatrix:
-    """A bilinear form with the PETSc matrix that it is assembled into.
-
-    ``form`` may be replaced by one over fewer cells or facets.
-    """
-
-    def __init__(self, form: fem.Form):
-        self.form = form
-        self._matrix = petsc.create_matrix(form)
-
-    def assemble(self) -> sparse.csr_array:
-        """Assemble with the present coefficients. The pattern is the same every time."""
-        self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self.form)
-        self._matrix.assemble()
-        return sparse.csr_array(self._matrix.getValuesCSR()[::-1], shape=self._matrix.size)
+    @functools.cached_property
+    def _blocks(self) -> la.MatrixCSR:
+        index_map = self._space(self.forms.element).dofmap.index_map
+        pattern = cpp.la.SparsityPattern(MPI.COMM_SELF, [index_map] * 2, [1, 1])
+        first = np.arange(min(self.batch, self._cells))
+        cpp.fem.build_sparsity_pattern(
+            pattern, self.bind(self.forms.mass, {CELLS: first})._cpp_object
+        )
+        pattern.finalize()
+        return la.matrix_csr(pattern)
 
 
-class DepthMass:
-    """The mass matrix for any depth, as a sum of cell matrices that are assembled once.
+class Integral:
+    """A form over some cells and facets of an assembly. Not collective.
 
     Args:
-        assembly: Its cells and unknowns.
-        forms: The source of the form.
-        cells: Which of the assembly's cells to sum over.
-        mass: The matrix for a depth of 1, whose shape and pattern it takes.
+        assembly: Its spaces.
+        compiled: The form.
+        domains: The cells and the (cell, local facet) pairs, by their kinds.
+
+    Attributes:
+        cells: Those that it touches, in rising order.
     """
 
-    def __init__(self, assembly: Assembly, forms: Forms, cells: np.ndarray, mass: sparse.csr_array):
-        self._mass, self._cells, dofs = mass, assembly.cells[cells], assembly.dofs[cells]
-        places = find_entries(mass, dofs[:, :, None], dofs[:, None, :])
-        matrices = assembly.cell_matrices(forms.mass, cells)
-        entries = matrices.ravel(), (places, np.arange(len(cells)).repeat(dofs.shape[1] ** 2))
-        self._map = sparse.csr_array(entries, shape=(mass.nnz, len(cells)))
+    def __init__(self, assembly: Assembly, compiled: Any, domains: Mapping[int, np.ndarray]):
+        self._assembly, size = assembly, assembly.batch
+        cells = {k: each if k in (CELLS, SMOOTHED) else each[:, 0] for k, each in domains.items()}
+        is_whole = CELLS in cells
+        self.cells = cells[CELLS] if is_whole else np.unique(np.concatenate([*cells.values()]))
+        self._batches: list[tuple[Selection, Selection, fem.Form]] = []
+        for start in range(0, self.cells.max(initial=-1) + 1, size):
+            mine = self.cells[slice(*self.cells.searchsorted([start, start + size]))]
+            inside = {k: domains[k][(c >= start) & (c < start + size)] for k, c in cells.items()}
+            whole = slice(start, start + len(mine)), slice(len(mine))
+            where, places = whole if is_whole else (mine, mine - start)
+            if len(mine):
+                self._batches.append((where, places, assembly.bind(compiled, inside)))
 
-    def of(self, depth: np.ndarray) -> sparse.csr_array:
-        """Return the matrix, given the depth in each of the layout's cells."""
-        return with_entries(self._mass, self._map @ depth[self._cells])
+    def batches(self, values: Values) -> Iterator[tuple[Selection, np.ndarray]]:
+        """Yield some cells and the integral on each of them, which the next batch overwrites."""
+        for cells, places, form in self._batches:
+            self._assembly.set(values, cells, places)
+            yield cells, self._assembly.integrate(form, places)
 
-
-def find_entries(matrix: sparse.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return where these entries, which the matrix has to have, lie in its ``data``."""
-    pattern, width = matrix.tocoo(), np.int64(matrix.shape[1])
-    known = pattern.row.astype(np.int64) * width + pattern.col
-    return known.searchsorted((rows.astype(np.int64) * width + columns).ravel())
-
-
-def with_entries(matrix: sparse.csr_array, entries: np.ndarray) -> sparse.csr_array:
-    """Return a matrix of the same pattern."""
-    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def assemble_vector(form: fem.Form) -> np.ndarray:
-    """Assemble a linear form with the present coefficients."""
-    vector = np.zeros(form.function_spaces[0].dofmap.index_map.size_local)
-    return fem.assemble_vector(vector, form)
+    def whole(self, values: Values, width: int) -> np.ndarray:
+        """Return the integral on each of ``cells``, which has so many columns."""
+        none = np.empty((0, self._assembly.forms.element.dim, width))
+        return np.concatenate([none, *(each.copy() for _, each in self.batches(values))])
 
 
-def sort_facets(facets: np.ndarray, conditions: np.ndarray, kinds: list[str]) -> dict[int, Any]:
-    """Group outer facets by kind, given the number of each one's condition, or −1 for none."""
-    codes = np.array([*(Facet[kind.upper()] for kind in kinds), Facet.RIM])[conditions]
-    return {
-        kind: facets[codes == kind] for kind in (Facet.OPEN, Facet.FIXED, Facet.WALL, Facet.RIM)
-    }
+def add_blocks(
+    matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray
+) -> None:
+    """Add a dense block to a matrix for each row of global ``rows`` and ``columns``."""
+    if len(blocks):
+        matrix.setValuesRCV(rows, columns, blocks.reshape(len(blocks), -1), addv=True)
+
+
+def _space(mesh: Mesh, cells: int, batch: int, element: Any) -> fem.FunctionSpace:
+    """Return a space in which cells a batch apart have the same unknowns."""
+    compiled = fem.finiteelement(mesh.topology.cell_type, element, np.float64)._cpp_object
+    size, block = element.basix_element.dim, element.block_size
+    dofs = np.resize(np.arange(batch * size, dtype=np.int32), (cells, size))
+    dofmap = cpp.fem.DofMap(
+        cpp.fem.create_element_dof_layout(compiled, []),
+        IndexMap(MPI.COMM_SELF, batch * size),
+        block,
+        graph.adjacencylist(dofs)._cpp_object,
+        block,
+    )
+    space = cpp.fem.FunctionSpace_float64(mesh._cpp_object, compiled, dofmap)
+    return fem.FunctionSpace(mesh, element, space)

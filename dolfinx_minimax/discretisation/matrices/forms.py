@@ -19,13 +19,21 @@ class Facet(enum.IntEnum):
     OPEN = 1  # outer boundary: values where the flow enters
     FIXED = 2  # outer boundary: values everywhere
     WALL = 3  # outer boundary: no values
-    RIM = 4  # where a patch ends inside the mesh
-    INSIDE = 5  # between two cells of one subdomain
-    CUT = 6  # between two subdomains
+    CUT = 4  # between two subdomains
+
+
+class Rate(enum.IntEnum):
+    """The rates at which something passes the outer boundary, tested with each basis function."""
+
+    INFLOW = 0  # of water, where values are imposed
+    OUTFLOW = 1  # likewise
+    DIFFUSION = 2  # of each function outwards, likewise
+    CROSSING = 3  # of water through walls
+    PASSING = 4  # of water at walls, in any direction
 
 
 CELLS = 0
-SMOOTHED = 7  # the cells again, if a flow through walls may have to be smoothed
+SMOOTHED = 5  # the cells again, if a flow through walls has to be smoothed
 _SMOOTHING = 30  # a tenth of this leaves some flows unstable
 
 
@@ -48,7 +56,7 @@ class Scheme:
 class Forms:
     """The compiled forms and the symbols in them. Collective: rank 0 compiles for all.
 
-    The depth has no symbol: ``flux``, ``diffusivities``, ``decay`` and ``data`` include it.
+    The depth has no symbol: ``flux``, ``diffusivities`` and ``decay`` include it.
 
     Args:
         transport: The model.
@@ -58,78 +66,58 @@ class Forms:
     Attributes:
         maps_flux: Whether ``flux`` is given on the reference cell. Otherwise it is ``q`` itself.
         mass: ``M`` for a depth of 1.
-        operator: ``S``, with the speed in each cell as ``data``, and smoothing as ``switch``.
-        source: The part of ``f`` from the source ``data``.
-        boundary: The part of ``f`` from the boundary values ``data``.
-        inflow: The rate at which water enters, tested with each basis function.
-        outflow: The rate at which it leaves, likewise.
-        diffusion: The rate at which each function diffuses out where values are imposed.
+        operator: The part of ``S`` from cells and from the outer boundary.
+        rates: A component for each :class:`Rate`.
     """
 
     def __init__(self, transport: Transport, scheme: Scheme, flux_element: Any = None):
         nodes, cells = transport.nodes, transport.nodes.cells
-        self._scheme, self._degree = scheme, nodes.element.degree
-        self.is_stabilised = scheme.stabilisation > 0
-        self.has_depth = transport.depth is not None
-        self._dimension = cells.dimension
+        self._scheme, self._degree, self._dimension = scheme, nodes.element.degree, cells.dimension
         self.geometry = nodes.space.mesh.ufl_domain().ufl_coordinate_element()
         self._domain = domain = ufl.Mesh(self.geometry)
 
-        def symbol(like: Any, degree: int, shape: tuple[int, ...] | None = None) -> ufl.Coefficient:
-            # To UFL all is discontinuous; each assembly says which cells share their unknowns.
-            element = basix.ufl.element(
-                "Lagrange",
-                like.cell_type,
-                degree,
-                lagrange_variant=like.lagrange_variant,
-                shape=shape,
-                discontinuous=True,
-            )
-            return ufl.Coefficient(ufl.FunctionSpace(domain, element))
+        def space(like: Any, shape: tuple[int, ...] | None = None) -> ufl.FunctionSpace:
+            # To UFL all is discontinuous; the layout says which cells share their unknowns.
+            options = {"lagrange_variant": like.lagrange_variant, "discontinuous": True}
+            element = basix.ufl.element("P", like.cell_type, like.degree, shape=shape, **options)
+            return ufl.FunctionSpace(domain, element)
 
         self.maps_flux = flux_element is not None and not cells.is_affine
-        flux_element = flux_element or nodes.element
-        self.flux = symbol(flux_element, flux_element.degree, (self._dimension,))
-        self.diffusivities = [symbol(nodes.element, self._degree) for _ in transport.diffusivities]
-        self.decay, self.data = (symbol(nodes.element, self._degree) for _ in range(2))
-        self.switch = symbol(nodes.element, 0)
-        self.symbols = self.flux, *self.diffusivities, self.decay, self.data, self.switch
-        space, self.element = self.data.ufl_function_space(), self.data.ufl_element()
+        flux_element, scalars = flux_element or nodes.element, space(nodes.element)
+        self.element = scalars.ufl_element()
+        self.flux = ufl.Coefficient(space(flux_element, (self._dimension,)))
+        self.diffusivities = [ufl.Coefficient(scalars) for _ in transport.diffusivities]
+        self.decay, self.smoothing = ufl.Coefficient(scalars), ufl.Constant(domain)
+        self.symbols = self.flux, *self.diffusivities, self.decay
 
         exact = {"quadrature_degree": self._degree + max(2 * self._degree, flux_element.degree)}
         self._dx = lambda kind=CELLS: ufl.Measure("dx", domain, kind, metadata=exact)
-        self._ds = ds = lambda kind: ufl.Measure("ds", domain, int(kind), metadata=exact)
-        self._dS = lambda kind: ufl.Measure("dS", domain, int(kind), metadata=exact)
+        self._ds = lambda kind: ufl.Measure("ds", domain, int(kind), metadata=exact)
+        self._dS = ufl.Measure("dS", domain, int(Facet.CUT), metadata=exact)
         self._n, self._q = ufl.FacetNormal(domain), self.flux
         if self.maps_flux:
             self._q = ufl.Jacobian(domain) * self.flux / abs(ufl.JacobianDeterminant(domain))
         self._height = self._cell_height(nodes.element.cell_type)
         self._mixing, self._epsilon = self._diffusivity(transport.mixing)
-        normal = ufl.dot(self._q, self._n)
-        self._entering = ufl.max_value(-normal, 0)
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        self._entering = ufl.max_value(-ufl.dot(self._q, self._n), 0)
+        u, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
 
-        self._comm, self._arguments, compile = nodes.comm, (u, v), self._compile
-        terms = self._in_cells(u, v) + self._on_boundary(u, v) + self._on_cuts(u, v)
-        self.mass = compile(u * v * self._dx())
-        self.operator = compile(-terms)
-        self.source = compile(self.data * v * self._dx())
-        self.boundary = compile(self._boundary_values(self.data, v))
-        self.inflow = compile(self._entering * v * ds(Facet.OPEN))
-        self.outflow = compile(ufl.max_value(normal, 0) * v * (ds(Facet.OPEN) + ds(Facet.FIXED)))
-        self.diffusion = compile(self._diffusing_out(v))
+        self._comm, self._arguments = nodes.comm, (u, v)
+        self.mass = self._compile(u * v * self._dx())
+        self.operator = self._compile(-(self._in_cells(u, v) + self._on_boundary(u, v)))
+        self.rates = self._compile(
+            self._rates(ufl.TestFunction(space(nodes.element, (len(Rate),))))
+        )
 
     @cached_property
-    def boundary_operator(self) -> Any:
-        """``boundary`` as a matrix that acts on the values. Collective."""
+    def cuts(self) -> Any:
+        """The part of ``S`` from the cuts. Collective."""
+        return self._compile(-self._on_cuts(*self._arguments))
+
+    @cached_property
+    def boundary(self) -> Any:
+        """The matrix that makes ``f`` of boundary values. Collective."""
         return self._compile(self._boundary_values(*self._arguments))
-
-    @cached_property
-    def crossing(self) -> Any:
-        """The flux along walls, or with ``switch = 1`` only its part through them. Collective."""
-        through = abs(ufl.dot(self._q, self._n))
-        passing = self.switch * through + (1 - self.switch) * self._speed
-        return self._compile(passing * self._arguments[1] * self._ds(Facet.WALL))
 
     def _compile(self, form: ufl.Form) -> Any:
         return fem.compile_form(self._comm, form, {"scalar_type": np.float64})
@@ -159,12 +147,7 @@ class Forms:
             + self.decay * u * v
         ) * self._dx()
         if not self.maps_flux:
-            form += self.switch * self._smoothing(u, v) * self._dx(SMOOTHED)
-        if weight := self._scheme.stabilisation / self._degree**1.5:
-            # The harmonic mean leaves dry ground alone.
-            speed = _harmonic_mean(self.data) if self.has_depth else ufl.avg(self.data)
-            kinks = ufl.jump(ufl.grad(u), self._n) * ufl.jump(ufl.grad(v), self._n)
-            form += weight * ufl.avg(self._height**2) * speed * kinks * self._dS(Facet.INSIDE)
+            form += self.smoothing * self._smoothing(u, v) * self._dx(SMOOTHED)
         return form
 
     def _smoothing(self, u: Any, v: Any) -> Any:
@@ -180,10 +163,8 @@ class Forms:
 
     def _on_boundary(self, u: Any, v: Any) -> ufl.Form:
         ds, flux = self._ds, self._diffusive(u) * v
-        form = self._boundary_values(u, v) + self._entering * u * v * ds(Facet.RIM)
+        form = self._boundary_values(u, v)
         form -= self._is_inflow * flux * ds(Facet.OPEN) + flux * ds(Facet.FIXED)
-        if not self._scheme.interior_penalty:
-            form -= self._is_inflow * flux * ds(Facet.RIM)
         # A flow that seeps through a wall would otherwise extrapolate the field without limit.
         smoothing = self._entering * (self._height / self._degree) ** 2
         return form + smoothing * ufl.dot(ufl.grad(u), ufl.grad(v)) * ds(Facet.WALL)
@@ -195,10 +176,15 @@ class Forms:
         on_open = upwind + self._is_inflow * nitsche if self._scheme.interior_penalty else upwind
         return on_open * self._ds(Facet.OPEN) + (upwind + nitsche) * self._ds(Facet.FIXED)
 
-    def _diffusing_out(self, u: Any) -> ufl.Form:
+    def _rates(self, v: Any) -> ufl.Form:
+        ds, normal, u = self._ds, ufl.dot(self._q, self._n), v[int(Rate.DIFFUSION)]
+        water = (
+            self._entering * v[int(Rate.INFLOW)] + ufl.max_value(normal, 0) * v[int(Rate.OUTFLOW)]
+        )
         on_open = self._nitsche(u) if self._scheme.interior_penalty else -self._diffusive(u)
-        fixed = self._nitsche(u) * self._ds(Facet.FIXED)
-        return self._is_inflow * on_open * self._ds(Facet.OPEN) + fixed
+        on_wall = abs(normal) * v[int(Rate.CROSSING)] + self._speed * v[int(Rate.PASSING)]
+        form = (water + self._is_inflow * on_open) * ds(Facet.OPEN) + on_wall * ds(Facet.WALL)
+        return form + (water + self._nitsche(u)) * ds(Facet.FIXED)
 
     def _on_cuts(self, u: Any, v: Any) -> ufl.Form:
         terms = sum(
@@ -217,7 +203,7 @@ class Forms:
         else:
             # d-ADN: the diffusive flux stays on the inflow part and is zero on the outflow part.
             terms -= sum((self._is_inflow * self._diffusive(u) * v)(side) for side in "+-")
-        return terms * self._dS(Facet.CUT)
+        return terms * self._dS
 
     def _diffusive(self, u: Any) -> Any:
         return ufl.dot(self._mixing * ufl.grad(u), self._n)

@@ -1,28 +1,35 @@
-"""The coupled discrete model: every subdomain's ``M u' = S u + f``, joined at the cuts."""
+"""The coupled discrete model ``M u' = S u + f``, as distributed PETSc matrices."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import functools
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
-from dolfinx import fem
-from scipy import sparse
+from petsc4py import PETSc
 
+from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.matrices import stepping
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
-    DepthMass,
-    FormMatrix,
-    assemble_vector,
-    find_entries,
-    sort_facets,
-    with_entries,
+    Integral,
+    Selection,
+    add_blocks,
 )
+from dolfinx_minimax.discretisation.matrices.boundary import BoundaryPart
 from dolfinx_minimax.discretisation.matrices.coefficients import Coefficients
-from dolfinx_minimax.discretisation.matrices.forms import CELLS, Facet, Forms, Scheme
-from dolfinx_minimax.discretisation.matrices.operator import Operator
+from dolfinx_minimax.discretisation.matrices.cuts import Cuts
+from dolfinx_minimax.discretisation.matrices.forms import (
+    CELLS,
+    SMOOTHED,
+    Facet,
+    Forms,
+    Rate,
+    Scheme,
+)
+from dolfinx_minimax.discretisation.matrices.jumps import Jumps
 from dolfinx_minimax.discretisation.matrices.stepping import Stepping, System
 from dolfinx_minimax.discretisation.matrices.storage import Storage, Storages
-from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.discretisation.water.water import Water
 from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.clock import Interval
@@ -31,85 +38,62 @@ from dolfinx_minimax.problem.transport import Transport
 # The shares of the flow along the walls that cross them, between which smoothing sets in.
 # Currents that are interpolated to their own model's coast have about 0.25, and need none.
 _TANGENTIAL, _CROSSING = 0.35, 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Sinks:
-    """Weights whose products with a state are the rates at which it loses mass.
-
-    Attributes:
-        decay: To decay.
-        outflow: With the water that leaves.
-        diffusion: For each boundary condition, by diffusion towards a value of zero.
-    """
-
-    decay: np.ndarray
-    outflow: np.ndarray
-    diffusion: list[np.ndarray]
+_VERSIONS = itertools.count()
+_SUBSET = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
 
 
 class Model:
-    """The rows of this rank's subdomains. Collective, as are all its methods.
+    """Assembles the matrices whenever they change. Collective, as are all its methods.
 
     Attributes:
         water: The depth and the flux of the present step.
-        coefficients: Its coefficients.
-        mass: ``M`` in its middle, with a block for each subdomain.
-        areas: Its diagonal for a depth of 1.
-        sinks: Where it loses mass.
-        decay_rates: Its fastest decay and its fastest growth.
-        smoothing: How far, from 0 to 1, a flow through the walls makes it smooth.
         storages: The water at its start and at its end.
-        is_steady: Whether ``M`` and ``S`` are known never to change.
-        version: Changes whenever they do.
+        coefficients: Its coefficients.
+        mass: ``M`` in its middle.
+        operator: ``S``, which the next step overwrites.
+        diagonal: That of ``M``.
+        areas: The same for a depth of 1.
+        on_elements: By element, the matrices ``M`` for a depth of 1, ``M``, and ``S`` of its cells.
+        decay: The weights whose product with a state is the rate at which its mass decays.
+        decay_rates: The fastest decay and the fastest growth.
+        smoothing: How far, from 0 to 1, a flow through the walls makes it smooth.
+        flushing: The share of the water that open boundaries replace per unit time.
+        version: Changes whenever any of the matrices does.
     """
 
-    def __init__(self, transport: Transport, layout: Layout, scheme: Scheme, start: float):
-        self.transport, self.layout, self.scheme = transport, layout, scheme
+    def __init__(self, transport: Transport, elements: Elements, scheme: Scheme, start: float):
+        self.transport, self.elements, self.scheme = transport, elements, scheme
+        self.layout = layout = elements.unknowns
         self.water = water = Water(transport, start)
         self.forms = forms = Forms(transport, scheme, water.fluxes and water.fluxes.element)
-        share = layout.share
-        cells = np.arange(share.coupled)
-        self._assembly = assembly = Assembly(forms, layout, cells, 0 * cells, layout.cell_dofs)
-
-        outer = assembly.outer[assembly.outer[:, 0] < share.own]
-        inner = assembly.inner[assembly.inner[:, ::2].min(axis=1) < share.own]
-        is_cut = share.labels[inner[:, 0]] != share.labels[inner[:, 2]]
-        conditions = layout.condition_of_facets[tuple(outer.T)]
-        self.kinds = [kind for kind, _ in transport.conditions]
-        domains = sort_facets(outer, conditions, self.kinds) | {
-            CELLS: np.arange(share.own),
-            Facet.INSIDE: inner[~is_cut],
-            Facet.CUT: inner[is_cut],
-        }
-        self._operator = Operator(forms, layout, assembly, domains)
-        self._inflow, self._outflow, self._source = (
-            assembly.bind(form, domains) for form in (forms.inflow, forms.outflow, forms.source)
-        )
-        may_cross = "wall" in self.kinds and not transport.is_balanced
-        self._crossing = assembly.bind(forms.crossing, domains) if may_cross else None
-        self._imposed = {kind: domains[kind] for kind in (Facet.OPEN.value, Facet.FIXED.value)}
-        groups = [
-            {Facet[kind.upper()].value: outer[conditions == number]}
-            for number, kind in enumerate(self.kinds)
+        nodes, conditions = transport.nodes, transport.condition_of_facets
+        self._assembly = assembly = Assembly(forms, nodes.space.mesh)
+        self.boundaries = [
+            BoundaryPart(assembly, layout, kind, np.argwhere(conditions == number))
+            for number, (kind, _) in enumerate(transport.conditions)
         ]
-        self._boundaries = [assembly.bind(forms.boundary, facets) for facets in groups]
-        self._diffusion = [assembly.bind(forms.diffusion, facets) for facets in groups]
+        self._cells = np.arange(nodes.cells.owned, dtype=np.int32)
+        self._mass, self._operator = (
+            Integral(assembly, forms.mass, {CELLS: self._cells}),
+            Latest[Integral](),
+        )
 
-        size = layout.size
-        self.mass = FormMatrix(assembly.bind(forms.mass, domains)).assemble()[:size, :size]
-        self.areas = self.mass.diagonal()
-        if transport.depth is not None:
-            self._depth_mass = DepthMass(assembly, forms, domains[CELLS], self.mass)
-        self._split()
+        dofs, self._cuts, self.jumps = layout.numbers[layout.of_cells], None, None
+        if layout.subdomains > 1:
+            self._cuts = Cuts(forms, nodes, layout, elements.decomposition.labels)
+        if scheme.stabilisation:
+            is_cut = self._cuts.is_cut if self._cuts else np.zeros(conditions.shape, dtype=bool)
+            self.jumps = Jumps(nodes, layout, scheme.stabilisation, is_cut)
+        else:
+            self.operator = layout.blank_matrix(dofs, self._cuts.dofs if self._cuts else dofs[:0])
+        self.mass = layout.blank_matrix(dofs)
+        self.on_elements = [self._add(self.mass, self._mass.batches({}))] * 3
+        self.areas = self.diagonal = self.mass.getDiagonal().array
+
         self._storages = Storages(transport, layout, water.depths.film)
         self._fields = *transport.diffusivities, transport.decay
-        self.is_steady = water.depths.is_steady and all(
-            field.steady for field in (transport.velocity, *self._fields)
-        )
         self.version: tuple[int, ...] = ()
-        self._stepping: tuple[tuple[float, bool], Stepping] | None = None
-        self._flushing: float | None = None
+        self._stepping, self._decay = Latest[Stepping](), Latest[np.ndarray]()
         self.restart(start)
 
     @property
@@ -123,135 +107,130 @@ class Model:
         self.storages = (self._storages.of(self.water.after),) * 2
 
     def update(self, interval: Interval) -> None:
-        """Move on to the next step, and assemble ``M`` and ``S`` if they have changed."""
-        self.water.update(interval)
-        self.storages = self.storage, self._storages.of(self.water.after)
+        """Move on to the next step."""
+        transport, water, comm = self.transport, self.water, self.layout.comm
+        water.update(interval)
+        self.storages = self.storage, self._storages.of(water.after)
         for field in self._fields:
             field.update(interval.at(0.5))
-        version = self.water.version, *(field.version for field in self._fields)
+        version = water.version, *(field.version for field in self._fields)
         if version == self.version:
             return
-        self.version, self._stepping, self._flushing = version, None, None
-        self.coefficients = Coefficients.fetch(self.transport, self.water, self.forms, self.layout)
-        for symbol, values in self.coefficients.symbols.items():
-            self._assembly.set(symbol, values)
-        self.smoothing = self._smoothing(self._crossing) if self._crossing else 0.0
-        self._entries = self._operator.assemble(self.coefficients.speeds, self.smoothing).data
-        if self.transport.depth is not None:
-            self.mass = self._depth_mass.of(self.coefficients.depth)
-        decay = self.transport.decay.cellwise()
-        rates = largest(self.layout.comm, [decay.max(initial=0), -decay.min(initial=0)])
-        self.decay_rates = float(rates[0]), float(rates[1])
-        self.sinks = Sinks(
-            self.test(self.coefficients.decay),
-            self._assemble(self._outflow),
-            [self._assemble(form) for form in self._diffusion],
-        )
-        if self.is_steady:
-            del self._operator
+        self.version, self.coefficients = version, Coefficients.latest(transport, water, self.forms)
+        for part in self.boundaries:
+            part.update(self.coefficients.symbols)
+        rates = np.vstack([part.rates for part in self.boundaries]).sum(axis=(0, 1))
+        *rates, volume = total(comm, [*rates, transport.nodes.cells.volumes @ water.depth]).tolist()
+        crossing = 0 if transport.is_balanced else rates[Rate.CROSSING] / (rates[Rate.PASSING] or 1)
+        self.smoothing = float(np.interp(crossing, [_TANGENTIAL, _CROSSING], [0, 1]))
+        self.flushing = rates[Rate.INFLOW] / volume
+        self._assemble()
+
+        decay = transport.decay.latest()
+        self.decay_rates = largest(comm, [decay.max(initial=0), -decay.min(initial=0)]).tolist()
+        depths = water.before.version, water.after.version, transport.decay.version
+        self.decay = self._decay.get(depths, lambda: self.test(self.coefficients.decay))
 
     def stepping(self, h: float, *, is_abrupt: bool = False) -> Stepping:
-        """Return the matrices of a step, as the same object for as long as they are the same.
+        """Return the matrices of a step.
 
         Args:
             h: Its length.
             is_abrupt: Whether it has to damp, as after a release at a point.
         """
-        if self._stepping is None or self._stepping[0] != (h, is_abrupt):
-            count, is_stiff, tilt = 1, False, 0.0
-            if self.scheme.damps_stiff_steps:
-                decay, growth = (h * rate for rate in self.decay_rates)
-                count = stepping.count_substeps(decay, growth)
-                is_stiff = is_abrupt or count > 1 or h * self._fastest_rate() > stepping.STIFF
-                tilt = stepping.tilt_for(decay, growth, is_stiff)
-            systems = self._systems(h / count, count, is_stiff)
-            self._stepping = (h, is_abrupt), Stepping(h, systems, tilt)
-        return self._stepping[1]
+        version = self.version, h, is_abrupt
+        return self._stepping.get(version, functools.partial(self._make_stepping, h, is_abrupt))
 
     def test(self, values: np.ndarray) -> np.ndarray:
-        """Return ``∫ f φ`` for each unknown, given ``f`` at the nodes of the layout's cells."""
-        return self._test(values, self._source)
+        """Return ``∫ f φ`` for each unknown, given a cellwise ``f``."""
+        if not largest(self.layout.comm, values.any()):
+            return np.zeros(self.layout.owned)
+        loads = np.empty(values.shape)
+        for cells, matrices in self._mass.batches({}):
+            np.einsum("cij,cj->ci", matrices, values[cells], out=loads[cells])
+        return self.layout.add_up(loads)
 
-    def impose(self, condition: int, values: np.ndarray) -> np.ndarray:
-        """Return the load of a boundary condition's values, given likewise."""
-        return self._test(values, self._boundaries[condition])
+    def rate(self, rate: Rate) -> np.ndarray:
+        """Return a rate over the whole boundary, for each unknown."""
+        cells = np.concatenate([part.cells for part in self.boundaries])
+        return self.layout.add_up(np.vstack([p.rates[..., rate] for p in self.boundaries]), cells)
 
-    def boundary_operator(self) -> sparse.csr_array:
+    def boundary_operator(self) -> PETSc.Mat:
         """Return the matrix that makes ``f`` of boundary values, given as a state."""
-        return self._boundary_operator.assemble()[: self.layout.size, : self.layout.size]
+        matrix = self.mass.duplicate()
+        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+        for part in self.boundaries:
+            if part.kind != Facet.WALL:
+                part.add_to(matrix)
+        matrix.assemble()
+        return matrix
 
-    def flushing_rate(self) -> float:
-        """Return the share of the domain's water that open boundaries replace per unit time."""
-        if self._flushing is None:
-            volume = self.transport.nodes.cells.volumes @ self.water.depth
-            inflow, volume = total(self.layout.comm, [self._assemble(self._inflow).sum(), volume])
-            self._flushing = float(inflow / volume)
-        return self._flushing
+    def _assemble(self) -> None:
+        has_depth, symbols = self.transport.depth is not None, self.coefficients.symbols
+        if self.jumps:
+            self.operator = self.jumps.assemble(self.coefficients.speeds, harmonic=has_depth)
+        else:
+            self.operator.zeroEntries()
+        if self._cuts:
+            self._cuts.add_to(self.operator, symbols)
+        integral = self._operator.get(self.smoothing > 0, self._bind_operator)
+        batches = integral.batches(symbols | {self.forms.smoothing: self.smoothing})
+        self.on_elements[2] = self._add(self.operator, batches)
+        if has_depth:
+            self.mass, self.on_elements[1] = self._weighted_mass(self.water.depth)
+            self.diagonal = self.mass.getDiagonal().array
 
-    @cached_property
-    def _boundary_operator(self) -> FormMatrix:
-        return FormMatrix(self._assembly.bind(self.forms.boundary_operator, self._imposed))
+    def _bind_operator(self) -> Integral:
+        domains = {CELLS: self._cells, SMOOTHED: self._cells[: None if self.smoothing else 0]}
+        for part in self.boundaries:
+            domains[part.kind] = np.vstack([domains.get(part.kind, part.facets[:0]), part.facets])
+        return Integral(self._assembly, self.forms.operator, domains)
 
-    def _systems(self, h: float, count: int, is_stiff: bool) -> tuple[System, ...]:
-        share, water, swell = stepping.implicit_share(is_stiff), self.water, None
-        if is_stiff and water.before is not water.after:
-            change = self.layout.from_cells(water.after.depth - water.before.depth)
-            swell = self._depth_mass.of(change / count)
-        entries = h * share * self._entries
-        coupling = with_entries(self._coupling, entries[self._in_coupling])
-        across = None
-        if self.transport.is_balanced and self.layout.decomposition.count > 1:
-            across = self.layout.fold_ghosts(coupling.sum(axis=0))
+    def _weighted_mass(self, depth: np.ndarray) -> tuple[PETSc.Mat, np.ndarray]:
+        matrix = self.mass.duplicate()
+        batches = ((c, depth[c, None, None] * each) for c, each in self._mass.batches({}))
+        return matrix, self._add(matrix, batches)
+
+    def _add(
+        self, matrix: PETSc.Mat, batches: Iterator[tuple[Selection, np.ndarray]]
+    ) -> np.ndarray:
+        """Add cell matrices to a matrix, and return their sums by element."""
+        layout, sums = self.layout, self.elements.blank()
+        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+        for cells, matrices in batches:
+            dofs = layout.numbers[layout.of_cells[cells]]
+            add_blocks(matrix, dofs, dofs, matrices)
+            self.elements.add(sums, cells, matrices)
+        matrix.assemble()
+        return sums
+
+    def _make_stepping(self, h: float, is_abrupt: bool) -> Stepping:
+        layout, water, swell = self.layout, self.water, None
+        PETSc.garbage_cleanup(layout.comm)  # which frees the matrices of earlier steps
+        rates = -self.operator.getDiagonal().array / self.diagonal
+        extremes = [h * rates.max(initial=0), -self.diagonal.min(initial=np.inf)]
+        stiffness, unit = np.abs(largest(layout.comm, extremes)).tolist()
+        count, is_stiff, tilt = 1, False, 0.0
+        if self.scheme.damps_stiff_steps:
+            decay, growth = (h * rate for rate in self.decay_rates)
+            count = stepping.count_substeps(decay, growth)
+            is_stiff = is_abrupt or count > 1 or stiffness > stepping.STIFF
+            tilt = stepping.tilt_for(decay, growth, is_stiff)
+        share = stepping.implicit_share(is_stiff)
+        if is_stiff and water.before.version != water.after.version:
+            swell, _ = self._weighted_mass((water.after.depth - water.before.depth) / count)
 
         def system(number: int) -> System:
-            mass, blocks = self.mass, -entries[self._in_blocks]
+            mass, matrix, sums = self.mass, self.operator.copy(), None
             if swell is not None:
-                from_middle = number + 1 - share - count / 2
-                mass = with_entries(mass, mass.data + from_middle * swell.data)
-            blocks[self._of_mass] += mass.data
-            matrix = with_entries(self._blocks, blocks)
-            sums = None if across is None else matrix.sum(axis=0) - across
-            return System(h, is_stiff, mass, swell, matrix, coupling, sums)
+                mass = mass.copy()
+                mass.axpy(number + 1 - share - count / 2, swell, _SUBSET)
+            matrix.scale(-h / count * share / unit)
+            matrix.axpy(1 / unit, mass, _SUBSET)
+            if self.transport.is_balanced:
+                sums = layout.apply(matrix.multTranspose, np.full(layout.owned, unit))
+            rule = next(_VERSIONS), h / count, is_stiff, stiffness / count
+            return System(*rule, mass, swell, matrix, unit, sums)
 
-        return (system(0),) * count if swell is None else tuple(map(system, range(count)))
-
-    def _fastest_rate(self) -> float:
-        rates = -self._entries[self._diagonal] / self.mass.diagonal()
-        return float(largest(self.layout.comm, rates.max(initial=0)))
-
-    def _smoothing(self, form: fem.Form) -> float:
-        sums = []
-        for normal_only in (1.0, 0.0):
-            self._assembly.set(self.forms.switch, normal_only)
-            sums.append(self._assemble(form).sum())
-        crossing, passing = total(self.layout.comm, sums)
-        return float(np.interp(crossing / (passing or 1), [_TANGENTIAL, _CROSSING], [0, 1]))
-
-    def _test(self, values: np.ndarray, form: fem.Form) -> np.ndarray:
-        if not values.any():
-            return np.zeros(self.layout.size)
-        self._assembly.set(self.forms.data, values)
-        return self._assemble(form)
-
-    def _assemble(self, form: fem.Form) -> np.ndarray:
-        return assemble_vector(form)[: self.layout.size]
-
-    def _split(self) -> None:
-        """Find the patterns within and across subdomains, and where their entries are in ``S``."""
-        size, labels = self.layout.size, self.layout.dof_labels
-        pattern = self._operator.pattern().tocoo()
-        own = pattern.row < size
-        within = labels[pattern.row] == labels[pattern.col]
-
-        def part(entries: np.ndarray, columns: int) -> sparse.csr_array:
-            starts = np.searchsorted(pattern.row[entries], np.arange(size + 1)).astype(np.int32)
-            arrays = np.zeros(len(entries)), pattern.col[entries], starts
-            return sparse.csr_array(arrays, shape=(size, columns))
-
-        self._in_blocks, self._in_coupling, self._diagonal = (
-            np.flatnonzero(own & kind).astype(np.int32)
-            for kind in (within, ~within, pattern.row == pattern.col)
-        )
-        self._blocks = part(self._in_blocks, size)
-        self._coupling = part(self._in_coupling, len(labels))
-        self._of_mass = find_entries(self._blocks, *self.mass.tocoo().coords).astype(np.int32)
+        systems = (system(0),) * count if swell is None else tuple(map(system, range(count)))
+        return Stepping(h, systems, tilt)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from petsc4py import PETSc
 
 GAMMA = 1 - 0.5**0.5
 # The fastest rate of a single unknown, times the step, above which the midpoint rule would ring
@@ -17,7 +17,7 @@ _MOST_FOR_GROWTH = 1000
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The linear system of a substep: ``(blocks − coupling) x = M v + weight f`` in each stage.
+    """The linear system of a substep: ``(M − weight S) x = M v + weight f`` in each stage.
 
     The midpoint rule has one stage, with ``v = u`` and ``u⁺ = 2x − u``. It never damps what
     diffusion or decay would erase within a step, so such a stiff step takes the two stages of
@@ -26,21 +26,25 @@ class System:
     Both rules then keep the mass exactly.
 
     Attributes:
+        version: Tells it from all other systems.
         h: The length of the substep.
         is_stiff: Whether it has two stages.
-        mass: ``M`` at ``h − weight``, with a block for each subdomain.
+        stiffness: The fastest rate of a single unknown, times ``h``.
+        mass: ``M`` at ``h − weight``.
         swell: The change of ``M`` over the substep, or None.
-        blocks: ``M − weight S`` within subdomains. Its pattern is the same at every step.
-        coupling: ``weight S`` across cuts, which acts on a state with its ghosts.
-        column_sums: Those of the whole matrix, if solutions are to keep the mass to rounding.
+        matrix: ``(M − weight S) / unit``.
+        unit: The least entry on the diagonal of ``M``. PETSc's tests of pivots are absolute.
+        column_sums: Those of ``M − weight S``, if solutions are to keep the mass to rounding.
     """
 
+    version: int
     h: float
     is_stiff: bool
-    mass: sparse.csr_array
-    swell: sparse.csr_array | None
-    blocks: sparse.csr_array
-    coupling: sparse.csr_array
+    stiffness: float
+    mass: PETSc.Mat
+    swell: PETSc.Mat | None
+    matrix: PETSc.Mat
+    unit: float
     column_sums: np.ndarray | None
 
     @property

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.problem.transport import Transport
@@ -30,36 +31,28 @@ class Storages:
     """Makes the storage of a level. Collective, as is its method."""
 
     def __init__(self, transport: Transport, layout: Layout, film: float):
-        self._layout, self._film, self._has_depth = layout, film, transport.depth is not None
-        self._integrals = layout.from_cells(transport.nodes.integrals)[: layout.share.own]
+        self._nodes, self._layout, self._film = transport.nodes, layout, film
+        self._has_depth = transport.depth is not None
         # A model that is concerned with mass must not lose any where two sides of a cut merge.
         weighs = self._has_depth or transport.is_balanced or bool(transport.releases)
-        self._weighs_sides = weighs and layout.decomposition.count > 1
-        self._latest: Storage | None = None
+        self._weighs_sides = weighs and layout.subdomains > 1
+        self._latest = Latest[Storage]()
 
     def of(self, level: Level) -> Storage:
-        """Return the storage, as the same object for as long as the level is."""
-        if self._latest is None or self._latest.level is not level:
-            layout, clearance = self._layout, None
-            if self._has_depth:
-                clearance = layout.nodes.average(level.given) - self._film
-            depth = layout.from_cells(level.depth)[: layout.share.own, None]
-            volumes = self._add_up(depth * self._integrals)
-            shares = self._shares(volumes, depth) if self._weighs_sides else None
-            self._latest = Storage(level, volumes, shares, clearance)
-        return self._latest
+        """Return the storage."""
+        return self._latest.get(level.version, lambda: self._make(level))
 
-    def _add_up(self, cellwise: np.ndarray) -> np.ndarray:
-        layout = self._layout
-        dofs = layout.cell_dofs[: layout.share.own]
-        return np.bincount(dofs.ravel(), cellwise.ravel(), layout.size).astype(float)
+    def _make(self, level: Level) -> Storage:
+        clearance = self._nodes.average(level.given) - self._film if self._has_depth else None
+        volumes = self._layout.add_up(level.depth[:, None] * self._nodes.integrals)
+        shares = self._shares(volumes, level.depth) if self._weighs_sides else None
+        return Storage(level, volumes, shares, clearance)
 
     def _shares(self, volumes: np.ndarray, depth: np.ndarray) -> np.ndarray:
-        layout = self._layout
-        cells = depth * self._integrals.sum(axis=1, keepdims=True)
-        around = self._add_up(np.broadcast_to(cells, self._integrals.shape))
+        layout, cells = self._layout, (depth * self._nodes.cells.volumes)[:, None]
+        around = layout.add_up(np.broadcast_to(cells, layout.of_cells.shape))
         sides = np.column_stack([volumes, np.abs(volumes), around])
-        whole, sizes, all_around = layout.to_state(layout.add_up(sides)).T
+        whole, sizes, all_around = layout.to_state(layout.sum_sides(sides)).T
         # Some functions of higher degree hold no water, or some on one side and less on the other.
         usable = np.abs(whole) > 0.2 * sizes + 1e-9 * all_around
         return np.where(usable, volumes, around) / np.where(usable, whole, all_around)

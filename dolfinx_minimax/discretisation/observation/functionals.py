@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, la
 from scipy import sparse
 
+from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.observation.points import Locator, owned_columns
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.errors import InputError
@@ -35,26 +36,22 @@ class ProbeRows:
                     )
             except InputError as error:
                 raise InputError(f"probe {probe.name!r}: {error}") from None
-        self._latest: tuple[Level, sparse.csr_array] | None = None
+        self._rows = Latest[sparse.csr_array]()
 
     def at(self, level: Level) -> sparse.csr_array:
         """Return a row for each probe. Totals and means are weighted with the level's depth."""
         has_regions = any(isinstance(part, _Region) for part in self._parts)
-        if self._latest is None or (has_regions and self._latest[0] is not level):
-            rows = [
-                self._weigh(part, level.depth) if isinstance(part, _Region) else part
-                for part in self._parts
-            ]
-            none = sparse.csr_array((0, self._nodes.owned))
-            self._latest = level, sparse.vstack([none, *rows], format="csr")
-        return self._latest[1]
 
-    def _weigh(self, region: "_Region", depth: np.ndarray) -> sparse.csr_array:
-        nodes = self._nodes
-        cellwise = np.zeros(nodes.of_cells.shape)
-        cellwise[region.cells] = depth[region.cells, None] * region.integrals
-        volume = total(nodes.comm, cellwise.sum()) if region.is_mean else 1
-        return sparse.csr_array(nodes.add_up(cellwise)[None] / volume)
+        def stack() -> sparse.csr_array:
+            rows = [self._weigh(p, level) if isinstance(p, _Region) else p for p in self._parts]
+            return sparse.vstack([sparse.csr_array((0, self._nodes.owned)), *rows], format="csr")
+
+        return self._rows.get(has_regions and level.version, stack)
+
+    def _weigh(self, region: "_Region", level: Level) -> sparse.csr_array:
+        weights = level.depth[region.cells, None] * region.integrals
+        volume = total(self._nodes.comm, weights.sum()) if region.is_mean else 1
+        return sparse.csr_array(self._nodes.add_up(weights, region.cells)[None] / volume)
 
 
 class _Region(NamedTuple):

@@ -6,7 +6,6 @@ import basix
 import numpy as np
 from scipy import special
 
-from dolfinx_minimax.discretisation.water.facets import Facets
 from dolfinx_minimax.parallel import joined, largest, total
 from dolfinx_minimax.problem.nodes import Nodes
 
@@ -27,7 +26,7 @@ class Nonnegative:
         self._nodes, cells, self.lost = nodes, nodes.cells, False
         self._to_values = _bernstein(nodes)
         self._integrals = nodes.integrals @ self._to_values
-        self._bodies, _ = Facets(cells).bodies(np.ones(cells.owned, dtype=bool))
+        self._bodies, _ = nodes.facets.bodies(np.ones(cells.owned, dtype=bool))
         self._places = cells.midpoints / cells.extent.max()
         width = (cells.volume / cells.count) ** (1 / cells.dimension) / cells.extent.max()
         self._halvings = int(np.clip(-math.log2(4 * width), 0, 12))
@@ -35,7 +34,7 @@ class Nonnegative:
     def project(self, nodal: np.ndarray, depth: np.ndarray) -> np.ndarray:
         """Return nodal values with the same ``∫ H u``, given the depth of each cell."""
         nodes = self._nodes
-        coefficients = self._cellwise(nodal) @ np.linalg.inv(self._to_values).T
+        coefficients = nodes.on_cells(nodal) @ np.linalg.inv(self._to_values).T
         if not largest(nodes.comm, (coefficients < 0).any()):
             return nodal
         weights = depth[:, None] * self._integrals
@@ -48,14 +47,14 @@ class Nonnegative:
             owned, whole = np.maximum(masses, 0), masses.sum(axis=1, keepdims=True)
             paid = owned * whole / np.maximum(owned.sum(axis=1, keepdims=True), 1e-300)
             masses = np.where(whole > 0, paid, weights * whole / weights.sum(axis=1, keepdims=True))
-            coefficients = self._cellwise(nodes.add_up(masses) / volumes)
+            coefficients = nodes.on_cells(nodes.add_up(masses) / volumes)
 
         masses = weights * coefficients
         for halvings in range(self._halvings, -1, -1):
             if not halvings or not self._is_paid(masses):
                 masses = self._settle(masses, 2**halvings)
         self.lost |= not self._is_paid(masses)
-        coefficients = self._cellwise(nodes.add_up(np.maximum(masses, 0)) / volumes)
+        coefficients = nodes.on_cells(nodes.add_up(np.maximum(masses, 0)) / volumes)
         return nodes.average(coefficients @ self._to_values.T)
 
     def _is_paid(self, masses: np.ndarray) -> bool:
@@ -75,9 +74,6 @@ class Nonnegative:
         sums = total(comm, [np.bincount(rows, part.sum(axis=1), size) for part in (credit, debt)])
         left = 1 - sums.min(axis=0) / np.maximum(sums, 1e-300)
         return credit * left[0, rows, None] - debt * left[1, rows, None]
-
-    def _cellwise(self, nodal: np.ndarray) -> np.ndarray:
-        return self._nodes.with_ghosts(nodal)[self._nodes.of_cells]
 
 
 def _bernstein(nodes: Nodes) -> np.ndarray:

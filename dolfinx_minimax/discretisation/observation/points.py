@@ -14,7 +14,6 @@ from dolfinx_minimax.problem.nodes import Nodes
 from dolfinx_minimax.problem.readings import Kernel
 
 _MARGIN = 1e-6  # how far outside a cell, in cell widths, a point still counts as inside
-_LARGEST_KEPT_TREE = 500_000  # cells; a tree takes 200 bytes for each
 
 
 @dataclass
@@ -40,22 +39,19 @@ class Locator:
 
     def __init__(self, nodes: Nodes, labels: np.ndarray):
         self._nodes, self._labels = nodes, labels
-        self._tree: geometry.BoundingBoxTree | None = None
 
     def locate(self, positions: np.ndarray) -> Located:
         """Locate rows of three coordinates, the same on every rank."""
         nodes = self._nodes
-        tree = self._tree or _bounding_boxes(nodes.cells)
-        self._tree = tree if nodes.cells.owned <= _LARGEST_KEPT_TREE else None
         finite = np.flatnonzero(np.isfinite(positions).all(axis=1))
-        candidates = geometry.compute_collisions_points(tree, positions[finite])
-        points, cells = np.repeat(finite, np.diff(candidates.offsets)), candidates.array
+        points, cells = _candidates(nodes.cells, positions[finite])
+        points = finite[points]
         targets = positions[points, : nodes.cells.dimension] - nodes.cells.origin
         reference, outside = _pull_back(nodes.cells.element, nodes.cells.points(cells), targets)
         hit = outside <= _MARGIN
         cells = cells[hit]
         weights = _tabulate(nodes.element, 0, reference[hit])[0]
-        found = points[hit], outside[hit], self._labels[cells], nodes.numbers_of_cells[cells]
+        found = points[hit], outside[hit], self._labels[cells], nodes.numbers[nodes.of_cells[cells]]
         points, outside, labels, columns, weights = (
             joined(nodes.comm, array) for array in (*found, weights)
         )
@@ -90,7 +86,7 @@ def kernel_rows(nodes: Nodes, positions: np.ndarray, kernel: Kernel) -> sparse.c
                 raise InputError(f"the kernel is not finite around {cells.describe(position)}")
             integrals = ((values.reshape(weights.shape) * weights) @ basis).ravel()
             kept = np.flatnonzero(np.abs(integrals) > 1e-15 * np.abs(integrals).max(initial=0))
-            columns = nodes.numbers_of_cells.ravel()[kept]
+            columns = nodes.numbers[nodes.of_cells.ravel()[kept]]
             entries.append(np.array([np.full(len(kept), row), columns, integrals[kept]]))
     rows, columns, values = joined(nodes.comm, np.hstack(entries).T).T
     shape = len(positions), nodes.count
@@ -107,12 +103,20 @@ def owned_columns(nodes: Nodes, rows: sparse.csr_array) -> sparse.csr_array:
     return rows[:, nodes.first : nodes.first + nodes.owned]
 
 
-def _bounding_boxes(cells: Cells) -> geometry.BoundingBoxTree:
-    widest = np.ptp(cells.points(), axis=1).max(initial=0)
+def _candidates(cells: Cells, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs of a position and a cell whose box holds it."""
     # A curved cell can bulge out of the box around its points.
-    padding = widest * (10 * _MARGIN if cells.element.degree == 1 else 0.25)
-    owned = np.arange(cells.owned, dtype=np.int32)
-    return geometry.bb_tree(cells.mesh, cells.dimension, padding=padding, entities=owned)
+    margin, near = 10 * _MARGIN if cells.element.degree == 1 else 0.25, np.arange(cells.owned)
+    padding = margin * cells.widest.max()
+    # A tree of all cells would cost far more than this sieve.
+    for axis, origin in enumerate(cells.origin):
+        low, high = cells.span(axis, near) + np.array([[-padding], [padding]])
+        along = np.sort(positions[:, axis] - origin)
+        near = near[along.searchsorted(low) < along.searchsorted(high)]
+    entities = near.astype(np.int32)
+    tree = geometry.bb_tree(cells.mesh, cells.dimension, padding=padding, entities=entities)
+    found = geometry.compute_collisions_points(tree, positions)
+    return np.repeat(np.arange(len(positions)), np.diff(found.offsets)), found.array
 
 
 def _pull_back(

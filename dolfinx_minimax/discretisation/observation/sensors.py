@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_minimax.discretisation.observation.network import Network
 from dolfinx_minimax.discretisation.observation.points import Locator
 from dolfinx_minimax.discretisation.observation.sources import PointSource, RegionSource, Selection
-from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.readings import AnyReadings, Readings, as_sets
 from dolfinx_minimax.problem.transport import Transport
@@ -59,18 +59,18 @@ class Sensors:
     """
 
     def __init__(
-        self, readings: AnyReadings, transport: Transport, layout: Layout, locator: Locator
+        self, readings: AnyReadings, transport: Transport, elements: Elements, locator: Locator
     ):
         self.given = as_sets(readings)
         self.sources = [
-            PointSource(given, number, layout, locator)
+            PointSource(given, number, elements, locator)
             if isinstance(given, Readings)
-            else RegionSource(given, number, layout, transport)
+            else RegionSource(given, number, elements, transport)
             for number, given in enumerate(self.given)
         ]
         networks = [source.network for source in self.sources]
         self._starts = np.cumsum([0, *map(len, networks)])
-        self.everywhere = Network.stack(layout, networks)
+        self.everywhere = Network.stack(elements, networks)
         self.assimilated = self._network([source.assimilated for source in self.sources])
 
     def batch(self, interval: Interval, region_phase: float) -> Batch:

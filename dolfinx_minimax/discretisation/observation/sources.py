@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dolfinx_minimax.discretisation.observation.network import Network
 from dolfinx_minimax.discretisation.observation.points import Locator, kernel_rows
-from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import collectively, joined
 from dolfinx_minimax.problem.clock import Interval
@@ -38,9 +38,9 @@ class PointSource:
         stations: Each reading's station, or a name made up for it.
     """
 
-    def __init__(self, readings: Readings, number: int, layout: Layout, locator: Locator):
+    def __init__(self, readings: Readings, number: int, elements: Elements, locator: Locator):
         self._readings = readings
-        cells = layout.nodes.cells
+        cells = elements.mesh_nodes.cells
         present = np.flatnonzero(~np.isnan(readings.values))
         positions = readings.positions(cells.dimension)
         places, place_of_reading = np.unique(positions[present], axis=0, return_inverse=True)
@@ -48,10 +48,10 @@ class PointSource:
         inside = located.labels >= 0
         rows = located.rows[np.flatnonzero(inside)]
         if readings.kernel is not None:
-            rows = kernel_rows(layout.nodes, places[inside], readings.kernel)
+            rows = kernel_rows(elements.mesh_nodes, places[inside], readings.kernel)
         homes = np.arange(rows.shape[0]), located.labels[inside]
         smeared = readings.kernel is not None
-        self.network = Network.from_rows(layout, rows, homes, source=number, smeared=smeared)
+        self.network = Network.from_rows(elements, rows, homes, source=number, smeared=smeared)
 
         place_of_reading = place_of_reading.ravel()
         usable = inside[place_of_reading]
@@ -71,7 +71,7 @@ class PointSource:
         elif nameless.any():
             positional = np.array([cells.describe(place) for place in places], dtype=object)
             self.stations[present[nameless]] = positional[place_of_reading[nameless]]
-        if self.outside.any() and layout.comm.rank == 0:
+        if self.outside.any() and elements.nodes.comm.rank == 0:
             names = dict.fromkeys(
                 readings.stations[i] or cells.describe(positions[i])
                 for i in np.flatnonzero(self.outside)
@@ -105,16 +105,18 @@ class RegionSource:
         assimilated: All of those rows.
     """
 
-    def __init__(self, readings: RegionReadings, number: int, layout: Layout, transport: Transport):
-        self._nodes = nodes = layout.nodes
-        cells, comm = nodes.cells, layout.comm
+    def __init__(
+        self, readings: RegionReadings, number: int, elements: Elements, transport: Transport
+    ):
+        self._nodes = nodes = elements.mesh_nodes
+        cells, comm = nodes.cells, elements.nodes.comm
         self._values = transport.field("the readings of a region", readings.values, gaps=True)
         self._noise = transport.field("the noise of a region", readings.noise, signed=False)
         midpoints = cells.as_columns(cells.midpoints)
         with collectively(comm):
             observed = np.broadcast_to(readings.region(midpoints), cells.owned).astype(bool)
-        labels = np.repeat(layout.decomposition.labels[observed], nodes.element.dim)
-        pairs = np.column_stack([nodes.numbers_of_cells[observed].ravel(), labels])
+        labels = np.repeat(elements.decomposition.labels[observed], nodes.element.dim)
+        pairs = np.column_stack([nodes.numbers[nodes.of_cells[observed]].ravel(), labels])
         pairs = joined(comm, np.unique(pairs, axis=0))
         numbers, site_of_pair = np.unique(pairs[:, 0], return_inverse=True)
         if not len(numbers):
@@ -130,7 +132,7 @@ class RegionSource:
         else:
             rows = kernel_rows(nodes, joined(comm, nodes.coordinates[self._mine]), readings.kernel)
         self.network = Network.from_rows(
-            layout,
+            elements,
             rows,
             (site_of_pair, pairs[:, 1]),
             source=number,

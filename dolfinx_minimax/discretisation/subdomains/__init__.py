@@ -1,1 +1,1 @@
-"""Which cells form a subdomain, which rank holds it, and where its unknowns are."""
+"""Which cells form a subdomain, and where its unknowns are."""

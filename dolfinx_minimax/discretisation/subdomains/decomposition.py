@@ -1,19 +1,19 @@
 """Which cell belongs to which subdomain."""
 
-import contextlib
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp, graph
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike
 
 from dolfinx_minimax.errors import InputError, check_count
-from dolfinx_minimax.parallel import collectively, joined
-from dolfinx_minimax.problem.cells import Cells, order_by_position
+from dolfinx_minimax.parallel import collectively, joined, largest, total
+from dolfinx_minimax.problem.cells import Cells, position_keys
+
+_TILTS = 1e-4 / np.array([np.e, np.pi, 0.5**0.5])  # tell apart the cells that a cut runs through
+_GUESSES, _ROUNDS = 64, 8  # of the search for a cut, which so finds 48 bits
 
 
 class Decomposition:
@@ -22,6 +22,12 @@ class Decomposition:
     Args:
         mesh: The mesh to cut.
         tags: A whole number for each cell that this rank owns; equal numbers make a subdomain.
+
+    Attributes:
+        count: The number of subdomains.
+        labels: The subdomain of each cell that this rank owns, numbered from 0.
+        sizes: The number of cells in each subdomain.
+        is_automatic: Whether :meth:`automatic` chose the cuts.
     """
 
     def __init__(self, mesh: Mesh, tags: ArrayLike):
@@ -33,7 +39,9 @@ class Decomposition:
                 raise InputError(f"expected a tag for each of {owned} cells, not {self.tags.shape}")
         distinct = np.unique(joined(mesh.comm, np.unique(self.tags)))
         self.count = len(distinct)
-        self.labels = np.searchsorted(distinct, self.tags)
+        self.labels = np.searchsorted(distinct, self.tags).astype(np.int32)
+        self.sizes = total(mesh.comm, np.bincount(self.labels, minlength=self.count))
+        self.is_automatic = False
 
     @classmethod
     def boxes(cls, mesh: Mesh, counts: Sequence[int]) -> "Decomposition":
@@ -63,55 +71,44 @@ class Decomposition:
 
     @classmethod
     def automatic(cls, mesh: Mesh, *, count: int | None = None, size: int = 256) -> "Decomposition":
-        """Let the graph partitioner Scotch cut ``count`` subdomains, or ones of ``size`` cells."""
-        cells, comm = Cells(mesh), mesh.comm
+        """Cut ``count`` subdomains of equally many cells, or ones of about ``size`` cells."""
+        cells = Cells(mesh)
         if count is None:
             count = max(round(cells.count / check_count("the size of a subdomain", size)), 1)
         if check_count("the number of subdomains", count) > cells.count:
             raise InputError(f"a mesh of {cells.count} cells cannot have {count} subdomains")
-        if count == 1:
-            return cls(mesh, np.zeros(cells.owned))
-        corners = cells.point_numbers()[:, : len(cells.element.entity_dofs[0])]
-        gathered = comm.gather((corners, cells.midpoints))
-        parts = None
-        with collectively(comm):
-            if gathered is not None:
-                corners, midpoints = map(np.concatenate, zip(*gathered, strict=True))
-                labels = _partition(mesh, corners, midpoints, count)
-                parts = np.split(labels, np.cumsum([len(c) for c, _ in gathered])[:-1])
-        return cls(mesh, comm.scatter(parts))
+        decomposition = cls(mesh, _bisect(mesh.comm, cells.midpoints, count))
+        decomposition.is_automatic = True
+        return decomposition
 
 
-def _partition(mesh: Mesh, corners: np.ndarray, midpoints: np.ndarray, count: int) -> np.ndarray:
-    # Scotch's answer depends on the numbering, so number cells by position, never by rank.
-    order = order_by_position(midpoints)
-    dual = cpp.mesh.build_dual_graph(
-        MPI.COMM_SELF, [mesh.topology.cell_type], [corners[order].ravel()], 2
+def _bisect(comm: MPI.Comm, points: np.ndarray, count: int) -> np.ndarray:
+    """Halve all parts across their longest axis until there are enough, and return their labels."""
+    keys = position_keys(comm, points).T / 1.01e6
+    tilts = sum(tilt * along for tilt, along in zip(_TILTS, keys, strict=False))
+    parts, wanted = np.zeros(len(points), dtype=int), np.array([count])
+    while wanted.max() > 1:
+        ends = np.full((2, len(keys), len(wanted)), -np.inf)
+        for axis, along in enumerate(keys):
+            np.maximum.at(ends[0, axis], parts, along)
+            np.maximum.at(ends[1, axis], parts, -along)
+        axes = largest(comm, ends).sum(axis=0).argmax(axis=0)
+        places = parts + np.choose(axes[parts], keys) + tilts
+        halves = wanted // 2
+        is_beyond = places >= _quantiles(comm, np.sort(places), halves / wanted)[parts]
+        wanted = np.column_stack([halves, wanted - halves]).ravel()
+        parts, wanted = (np.cumsum(wanted > 0) - 1)[2 * parts + is_beyond], wanted[wanted > 0]
+    return parts
+
+
+def _quantiles(comm: MPI.Comm, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return for each ``i`` where that share of all ranks' sorted values in ``[i, i + 1)`` ends."""
+    below = total(comm, values.searchsorted(np.arange(len(shares) + 1)))
+    goals, found = (
+        below[:-1] + np.rint(shares * np.diff(below)),
+        np.arange(len(shares), dtype=float),
     )
-    cell_of_link = np.repeat(np.arange(len(order)), np.diff(dual.offsets))
-    links = dual.array[np.lexsort((dual.array, cell_of_link))]
-    with _deterministic_scotch():
-        parts = graph.partitioner_scotch()(
-            MPI.COMM_SELF, count, graph.adjacencylist(links, dual.offsets)._cpp_object, False
-        ).array.copy()
-    # With only a few cells to a part, Scotch may leave some parts empty.
-    for empty in np.setdiff1d(np.arange(count), parts):
-        members = np.flatnonzero(parts == np.bincount(parts).argmax())
-        parts[members[: len(members) // 2]] = empty
-    labels = np.empty_like(parts)
-    labels[order] = parts
-    return labels
-
-
-@contextlib.contextmanager
-def _deterministic_scotch() -> Iterator[None]:
-    """Keep Scotch on one thread, since with more its answer depends on the machine."""
-    settings = {"SCOTCH_PTHREAD_NUMBER": "1", "SCOTCH_DETERMINISTIC": "1"}
-    before = {name: os.environ[name] for name in settings if name in os.environ}
-    os.environ.update(settings)
-    try:
-        yield
-    finally:
-        for name in settings:
-            del os.environ[name]
-        os.environ.update(before)
+    for step in float(_GUESSES) ** -np.arange(1, _ROUNDS + 1):
+        below = total(comm, values.searchsorted(found[:, None] + step * np.arange(1, _GUESSES)))
+        found += step * (below <= goals[:, None]).sum(axis=1)
+    return found

@@ -1,166 +1,123 @@
-"""Where each subdomain's unknowns are, and how values get there from the user's mesh."""
+"""The unknowns of all subdomains, and how they relate to the nodes."""
 
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from petsc4py import PETSc
 
-from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
-from dolfinx_minimax.discretisation.subdomains.sharing import deal
-from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.parallel import Route
-from dolfinx_minimax.problem.fields import Field
-from dolfinx_minimax.problem.transport import Transport
+from dolfinx_minimax.parallel import Route, deal, exchange, total
+from dolfinx_minimax.problem.entities import Entities, number_keys
 
 
-@dataclass(frozen=True, eq=False)
-class Subdomain:
-    """A subdomain on this rank. With its halo it forms a *patch*.
+class Layout(Entities):
+    """An unknown for each node and each subdomain that it lies in. Collective, as are its methods.
+
+    A *state* has a value for each unknown that this rank owns, or a row of them. It is continuous
+    inside a subdomain, and may jump at a cut. The unknowns follow the mesh's own distribution.
+
+    Args:
+        nodes: The nodes of some cells.
+        labels: The subdomain of each cell.
+        subdomains: How many there are.
 
     Attributes:
-        label: Its number in the decomposition.
-        dofs: Its part of this rank's state vector.
-        cells: The patch's cells, among this rank's.
-        nodes: The patch's nodes, among this rank's, in rising order.
-        own_nodes: For each of ``dofs``, its place in ``nodes``.
-        rim: The places in ``nodes`` where the patch ends inside the mesh.
+        labels: The subdomain of each owned unknown.
+        nodes: The global number of the node of each of this rank's, ghosts included.
+        sides: How many unknowns each owned node has.
     """
 
-    label: int
-    dofs: slice
-    cells: np.ndarray
-    nodes: np.ndarray
-    own_nodes: np.ndarray
-    rim: np.ndarray
-
-
-class Layout:
-    """This rank's subdomains and their surroundings. Collective, as are all its methods.
-
-    A *state* is continuous inside a subdomain and may jump at a cut, so a node on a cut has an
-    unknown on each side. A state vector holds the unknowns of this rank's subdomains; *ghosts*
-    are those of other ranks in the cells that touch them. Vectors may have several columns.
-    Within a subdomain, nodes and unknowns have the same order on any number of ranks.
-    """
-
-    def __init__(self, transport: Transport, decomposition: Decomposition, halo: float):
-        if not isinstance(decomposition, Decomposition):
-            raise InputError("expected a Decomposition, such as Decomposition.boxes(mesh, (3, 3))")
-        if decomposition.mesh.topology._cpp_object is not transport.V.mesh.topology._cpp_object:
-            raise InputError("the decomposition and the transport model are on different meshes")
-        self.nodes = nodes = transport.nodes
-        self.comm = comm = nodes.comm
-        self.decomposition = decomposition
-        self.share = share = deal(nodes, decomposition, halo)
-
-        self._cells = Route(comm, nodes.cells.owned, share.cells)
-        self.cell_points = self._cells.fetch(nodes.cells.points())
-        self.condition_of_facets = self._cells.fetch(transport.condition_of_facets).astype(np.int16)
-        places, first = np.unique(share.places, return_index=True)
-        self.node_numbers = share.nodes.ravel()[first]
-        self._by_number = np.argsort(self.node_numbers)
-        self.cell_nodes = np.searchsorted(places, share.places).astype(np.int32)
-        self._nodes = Route(comm, nodes.owned, self.node_numbers)
-        coordinates = nodes.coordinates[: nodes.owned, : nodes.cells.dimension]
-        self.node_coordinates = self._nodes.fetch(coordinates - nodes.cells.origin)
-
-        mine = share.dofs[: share.own]
-        own = np.arange(mine.min(), mine.max() + 1) if share.own else np.empty(0, dtype=int)
-        ghosts = np.unique(share.dofs[share.own :])
-        self.size = len(own)
-        self._ghosts = Route(comm, self.size, ghosts)
-        numbers = np.concatenate([own, ghosts])
-        order = np.argsort(numbers)
-        self.cell_dofs = order[np.searchsorted(numbers[order], share.dofs)].astype(np.int32)
-        self.dof_labels, self.dof_nodes = np.empty((2, len(numbers)), dtype=int)
-        self.dof_labels[self.cell_dofs] = share.labels[: share.coupled, None]
-        self.dof_nodes[self.cell_dofs] = self.cell_nodes[: share.coupled]
-
-        self._copy = sparse.csr_array(
-            (np.ones(self.size), self.dof_nodes[: self.size], np.arange(self.size + 1)),
-            shape=(self.size, len(self.node_numbers)),
-        )
-        self._sum = self._copy.T.tocsr()
-        self._copies = self.add_up(np.ones(self.size))
-        self._fetched: WeakKeyDictionary[Field, dict[bool, tuple]] = WeakKeyDictionary()
-        cells_at_node = self._nodes.fetch(nodes.cells_per_node)
-        self.subdomains = [
-            self._subdomain(label, cells, cells_at_node)
-            for label, cells in zip(share.subdomains, share.patches, strict=True)
-        ]
-
-    def find_nodes(self, numbers: np.ndarray) -> np.ndarray:
-        """Return where nodes of the user's space are among this rank's. Not collective."""
-        return self._by_number[np.searchsorted(self.node_numbers, numbers, sorter=self._by_number)]
-
-    def on_cells(self, field: Field) -> np.ndarray:
-        """Return a field's latest values at the nodes of each of this rank's cells."""
-        return self._fetch(field, cellwise=True)
-
-    def from_cells(self, values: np.ndarray) -> np.ndarray:
-        """Return the rows of this rank's cells, given those of its cells in the user's mesh."""
-        return self._cells.fetch(values)
-
-    def on_nodes(self, field: Field) -> np.ndarray:
-        """Return a field's latest values at this rank's nodes."""
-        return self._fetch(field, cellwise=False)
-
-    def with_ghosts(self, state: np.ndarray) -> np.ndarray:
-        """Append the ghosts to a state vector."""
-        return np.concatenate([state, self._ghosts.fetch(state)])
-
-    def fold_ghosts(self, extended: np.ndarray) -> np.ndarray:
-        """Add ghost entries to their owners: the transpose of :meth:`with_ghosts`."""
-        return extended[: self.size] + self._ghosts.add_up(extended[self.size :])
+    def __init__(self, nodes: Entities, labels: np.ndarray, subdomains: int):
+        keys = nodes.numbers.astype(np.int64)[nodes.of_cells] * subdomains + labels[:, None]
+        numbering, keys = number_keys(nodes.comm, keys)
+        super().__init__(nodes.comm, *numbering)
+        self.subdomains = subdomains
+        self.nodes, self.labels = keys // subdomains, keys[: self.owned] % subdomains
+        self._to_nodes = Route(self.comm, nodes.owned, self.nodes[: self.owned])
+        self.sides = self.sum_sides(np.ones(self.owned))
 
     def to_state(self, nodal: np.ndarray) -> np.ndarray:
-        """Copy nodal values of the user's space to each side of the cuts."""
-        return self._copy @ self._nodes.fetch(nodal)
+        """Copy nodal values to each side of the cuts."""
+        return self._to_nodes.fetch(nodal)
 
-    def add_up(self, state: np.ndarray) -> np.ndarray:
+    def sum_sides(self, state: np.ndarray) -> np.ndarray:
         """Sum each node's unknowns: the transpose of :meth:`to_state`."""
-        return self._nodes.add_up(self._sum @ state)
+        return self._to_nodes.add_up(state)
 
     def to_nodal(self, state: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
-        """Return nodal values of the user's space, taking the mean of the sides on a cut.
+        """Return nodal values, taking the mean of the sides on a cut.
 
         ``shares`` are the weights of the unknowns in those means, if they are not even.
         """
         if shares is not None:
-            return self.add_up((state.T * shares).T)
-        return (self.add_up(state).T / self._copies).T
+            return self.sum_sides((state.T * shares).T)
+        return (self.sum_sides(state).T / self.sides).T
 
     def split_up(self, nodal: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
         """Split nodal values between the sides: the transpose of :meth:`to_nodal`."""
         if shares is not None:
             return (self.to_state(nodal).T * shares).T
-        return self.to_state((nodal.T / self._copies).T)
+        return self.to_state((nodal.T / self.sides).T)
 
-    def around(self, state: np.ndarray) -> np.ndarray:
-        """Return a state's values at all of this rank's nodes, those of halos too."""
-        return self._nodes.fetch(self.to_nodal(state))
+    def blank_matrix(self, *groups: np.ndarray) -> PETSc.Mat:
+        """Return a zero matrix that can couple the unknowns in each row of these arrays."""
+        columns = np.concatenate([group.ravel() for group in groups], dtype=PETSc.IntType)
+        widths = np.concatenate([[0], *(np.full(len(each), each.shape[1]) for each in groups)])
+        sizes = (len(widths) - 1, PETSc.DETERMINE), (self.owned, self.count)
+        csr = np.cumsum(widths, dtype=PETSc.IntType), columns, np.zeros(len(columns))
+        incidence = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+        return incidence.transposeMatMult(incidence).duplicate()
 
-    def on_any_rim(self) -> np.ndarray:
-        """Return whether each unknown lies on the rim of some patch, of whichever rank."""
-        marks = np.zeros(len(self.node_numbers))
-        for subdomain in self.subdomains:
-            marks[subdomain.nodes[subdomain.rim]] = 1
-        return self.to_state(self._nodes.add_up(marks)) > 0
+    def apply(
+        self,
+        operation: Callable[[PETSc.Vec, PETSc.Vec], None],
+        state: np.ndarray,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Apply a PETSc operation ``(input, output)`` to a state, or to each of its columns."""
+        if state.ndim > 1:
+            return np.array([self.apply(operation, column) for column in state.T]).T
+        given, result = self._vectors
+        given.array_w[:], result.array_w[:] = state, 0 if guess is None else guess
+        operation(given, result)
+        return result.array_r.copy()
 
-    def _fetch(self, field: Field, *, cellwise: bool) -> np.ndarray:
-        fetched = self._fetched.setdefault(field, {})
-        version, values = fetched.get(cellwise, (None, np.empty(0)))
-        if version != field.version:
-            route = self._cells if cellwise else self._nodes
-            values = route.fetch(field.cellwise() if cellwise else field.nodal())
-            fetched[cellwise] = field.version, values
-        return values
+    def apply_at_once(
+        self, operation: Callable[[PETSc.Mat, PETSc.Mat], None], columns: np.ndarray
+    ) -> np.ndarray:
+        """Apply a PETSc operation ``(input, output)`` on dense matrices to columns of states."""
+        arrays = np.asfortranarray(columns), np.empty(columns.shape, order="F")
+        sizes = (self.owned, self.count), (PETSc.DECIDE, columns.shape[1])
+        operation(*(PETSc.Mat().createDense(sizes, array=a, comm=self.comm) for a in arrays))
+        return arrays[1]
 
-    def _subdomain(self, label: int, cells: np.ndarray, cells_at_node: np.ndarray) -> Subdomain:
-        dofs = slice(*np.searchsorted(self.dof_labels[: self.size], [label, label + 1]))
-        nodes, counts = np.unique(self.cell_nodes[cells], return_counts=True)
-        rim = np.flatnonzero(counts < cells_at_node[nodes])
-        return Subdomain(
-            label, dofs, cells, nodes, np.searchsorted(nodes, self.dof_nodes[dofs]), rim
-        )
+    @cached_property
+    def _vectors(self) -> list[PETSc.Vec]:
+        kind = PETSc.Vec.createMPI if self.comm.size > 1 else PETSc.Vec.createSeq
+        return [kind(PETSc.Vec(), (self.owned, self.count), comm=self.comm) for _ in range(2)]
+
+
+class BySubdomain:
+    """Whole subdomains' unknowns, in an order that does not depend on the ranks. Collective.
+
+    Args:
+        layout: The unknowns.
+        keys: Rows that order the owned nodes.
+
+    Attributes:
+        numbers: The global numbers of the unknowns of the subdomains that this rank gets.
+        parts: Where those of each label are among them.
+        route: Fetches their values from a state.
+    """
+
+    def __init__(self, layout: Layout, keys: np.ndarray):
+        comm, labels = layout.comm, layout.labels
+        ranks = deal(total(comm, np.bincount(labels, minlength=layout.subdomains)), comm.size)
+        rows = np.column_stack([labels, layout.to_state(keys), layout.numbers[: layout.owned]])
+        rows = exchange(comm, ranks[labels], rows)
+        labels, self.numbers = rows[np.lexsort(rows.T[::-1])][:, [0, -1]].T.astype(int)
+        self.parts = {
+            label: slice(*labels.searchsorted([label, label + 1]))
+            for label in np.flatnonzero(ranks == comm.rank).tolist()
+        }
+        self.route = Route(comm, layout.owned, self.numbers)

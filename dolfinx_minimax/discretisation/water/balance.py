@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_minimax.discretisation.water.continuity import Continuity
 from dolfinx_minimax.discretisation.water.depth import Level
-from dolfinx_minimax.discretisation.water.facets import Facets
 from dolfinx_minimax.discretisation.water.fluxes import FluxSpace
 from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.transport import Transport
@@ -55,7 +54,7 @@ class Balancer:
     def __init__(self, transport: Transport, space: FluxSpace):
         self._nodes, self._space = transport.nodes, space
         cells = self._nodes.cells
-        self._comm, self._areas, self._facets = cells.mesh.comm, cells.volumes, Facets(cells)
+        self._comm, self._areas, self._facets = cells.mesh.comm, cells.volumes, self._nodes.facets
         is_open = [kind != "wall" for kind, _ in transport.conditions]
         self._open = np.array([*is_open, False])[transport.condition_of_facets]
         self._continuity = Continuity(self._facets, space.resistances(), cells.dimension)
@@ -68,7 +67,7 @@ class Balancer:
         """Balance a cellwise velocity over a step. The change goes where ``weights`` are large."""
         nodes, space = self._nodes, self._space
         given = (before.given.clip(0) + after.given.clip(0))[..., None] / 2 * velocity
-        given = space.interpolate(nodes.with_ghosts(nodes.average(given))[nodes.of_cells])
+        given = space.interpolate(nodes.on_cells(nodes.average(given)))
         volumes = self._areas * (before.depth + after.depth) / 2
         gains = self._areas * (after.depth - before.depth) / h
 
@@ -117,8 +116,8 @@ class Balancer:
         self._weights, facets, moving = weights, self._facets, bodies.cells[:, None]
         self._closed = ~moving | ((facets.across(1 * bodies.cells) == 0) & ~self._open)
         # In a closed body, the match at any one facet follows from all the others.
-        last = np.full(len(bodies.is_open), -1)
-        np.maximum.at(last, bodies.numbers, facets.numbers.max(axis=1))
+        last, numbers = np.full(len(bodies.is_open), -1), facets.numbers[facets.of_cells]
+        np.maximum.at(last, bodies.numbers, numbers.max(axis=1))
         last = np.where(bodies.is_open, -1, largest(self._comm, last))
-        implied = facets.numbers == last[bodies.numbers, None]
+        implied = numbers == last[bodies.numbers, None]
         self._continuity.set_water(weights, (self._open & moving) | implied)

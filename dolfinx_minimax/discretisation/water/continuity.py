@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_minimax.discretisation.water.facets import Facets
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.parallel import largest
+from dolfinx_minimax.problem.facets import Facets
 
 _MISMATCH = 1e-13  # between the two sides of a facet, relative to the largest discharge
 _MOST_REFINEMENTS = 6
@@ -32,7 +32,7 @@ class Continuity:
         self._shares = sums / sums.sum(axis=1, keepdims=True)
         self._conductances = inverse - sums[:, :, None] * self._shares[:, None, :]
 
-        numbers, own = facets.numbers, facets.first + np.arange(facets.owned)
+        numbers, own = facets.numbers[facets.of_cells], facets.first + np.arange(facets.owned)
         pairs = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
         self._matrix = PETSc.Mat().create(facets.comm)
         self._matrix.setSizes([(facets.owned, PETSc.DETERMINE)] * 2)
@@ -52,7 +52,7 @@ class Continuity:
         self._matched = (facets.add_up(free) == 0) & (diagonal > 0)
         # A unit diagonal frees PETSc's absolute tolerances from the user's units.
         self._scales = self._matched / np.sqrt(np.where(self._matched, diagonal, 1))
-        scales = facets.to_sides(self._scales)
+        scales = facets.on_cells(self._scales)
         entries = scales[:, :, None] * self._local * scales[:, None, :]
         self._matrix.setValuesCOO(np.append(entries, ~self._matched))
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -68,7 +68,7 @@ class Continuity:
                 return discharges
             self._right.array[:] = self._scales * mismatch
             self._solver.solve(self._right, self._multipliers)
-            multipliers = facets.to_sides(self._scales * self._multipliers.array_r)
+            multipliers = facets.on_cells(self._scales * self._multipliers.array_r)
             # Only differences count, and a common part would cost digits.
             multipliers -= multipliers[:, :1].copy()
             discharges = discharges - np.einsum("cij,cj->ci", self._local, multipliers)

@@ -21,11 +21,13 @@ class Level:
         depth: That of each cell, which is at least the film.
         dry: Whether none of each cell's nodes is deeper than the film.
         given: The user's depth at each cell's nodes, which may be negative.
+        version: Tells it from the other levels of a run.
     """
 
     depth: np.ndarray
     dry: np.ndarray
     given: np.ndarray
+    version: int
 
 
 class Depth:
@@ -41,19 +43,19 @@ class Depth:
         self._field, self._nodes = transport.depth, transport.nodes
         self.is_steady = self._field is None or self._field.steady
         self._records = getattr(self._field and self._field.source, "times", None)
-        self.film, self.record, self._version, self._between = 0.0, 0, 0, np.empty(0)
+        self.film, self.record, self._between = 0.0, 0, np.empty(0)
         ones = np.broadcast_to(1.0, self._nodes.of_cells.shape)
-        self._level = Level(ones[:, 0], np.zeros(len(ones), dtype=bool), ones)
+        self._level = Level(ones[:, 0], np.zeros(len(ones), dtype=bool), ones, 0)
         self._start = self._first_known = start
         if self._field is not None:
             self._choose_film(self._field, transport.dry_depth)
 
     def at(self, t: float) -> Level:
-        """Return the level, as the same object for as long as it is the same."""
+        """Return the level."""
         if (field := self._field) is not None:
             field.update(self._first_known if t == self._start else t)
-            if field.version != self._version:
-                self._version, self._level = field.version, self._as_level(field.cellwise())
+            if field.version != self._level.version:
+                self._level = self._as_level(field.cellwise(), field.version)
         return self._level
 
     def check_start(self) -> None:
@@ -99,7 +101,7 @@ class Depth:
         integrals = self._nodes.integrals
         return np.einsum("cn,cn->c", integrals, given) / integrals.sum(axis=1)
 
-    def _as_level(self, given: np.ndarray) -> Level:
+    def _as_level(self, given: np.ndarray, version: int) -> Level:
         dry = (given <= self.film).all(axis=1)
         depth = np.where(dry, self.film, np.maximum(self._means(given.clip(0)), self.film))
-        return Level(depth, dry, given)
+        return Level(depth, dry, given, version)

@@ -4,6 +4,12 @@ import basix
 import numpy as np
 from scipy import linalg
 
+from dolfinx_minimax.problem.cells import (
+    cofactors,
+    determinants,
+    facet_quadrature,
+    reference_normals,
+)
 from dolfinx_minimax.problem.nodes import Nodes
 
 _WELL_CONDITIONED = basix.LagrangeVariant.gll_warped
@@ -34,18 +40,19 @@ class FluxSpace:
         variant = given.lagrange_variant if degree == given.degree else _WELL_CONDITIONED
         self.element = element = basix.create_element(given.family, shape, degree, variant)
         jacobians = cells.jacobians(given.points)
-        self._cofactors = np.abs(np.linalg.det(jacobians))[..., None, None] * np.linalg.inv(
-            jacobians
-        )
+        signs = np.sign(determinants(jacobians))[..., None, None]
+        self._cofactors = signs * cofactors(jacobians).swapaxes(2, 3)
         self._embedding = np.kron(given.tabulate(0, element.points)[0, :, :, 0], unit)
         middle = cells.jacobians(element.points.mean(axis=0, keepdims=True))
-        self._piola = middle / np.abs(np.linalg.det(middle))[..., None, None]
-        sizes = np.abs(np.linalg.det(cells.jacobians(element.points)))
+        self._piola = middle / np.abs(determinants(middle))[..., None, None]
+        sizes = np.abs(determinants(cells.jacobians(element.points)))
         self._densities = np.broadcast_to(sizes / cells.volumes[:, None], (len(sizes), element.dim))
 
         on_facets = np.array(element.entity_closure_dofs[cells.dimension - 1])
         self._sides, self._per_side = on_facets.shape
-        self._traces = np.einsum("fpn,fi->fpni", np.eye(element.dim)[on_facets], _normals(shape))
+        self._traces = np.einsum(
+            "fpn,fi->fpni", np.eye(element.dim)[on_facets], reference_normals(shape)
+        )
         self._traces = self._traces.reshape(on_facets.size, -1)
         slopes = element.tabulate(1, element.points)[1:, :, :, 0]
         self._divergence = slopes.transpose(1, 2, 0).reshape(element.dim, -1)
@@ -92,7 +99,7 @@ class FluxSpace:
         unit = self._values @ unit.reshape(self._sides, -1, self._dimension)
         jacobians = self._cells.jacobians(reference)
         metrics = jacobians.swapaxes(2, 3) @ jacobians
-        metrics /= np.abs(np.linalg.det(jacobians))[..., None, None]
+        metrics /= np.abs(determinants(jacobians))[..., None, None]
         products = np.einsum("q,aqi,bqj->qijab", weights, unit, unit)
         products = products if metrics.shape[1] > 1 else products.sum(axis=0, keepdims=True)
         return np.tensordot(metrics, products, 3)
@@ -108,17 +115,9 @@ class FluxSpace:
 
     def _side_means(self, on_facets: np.ndarray) -> np.ndarray:
         """Return for each side the weights of its nodes in the mean over it."""
-        shape = self.element.cell_type
-        if self._dimension == 1:
-            return np.ones(on_facets.shape)
-        corners, means = basix.geometry(shape), []
-        kind = basix.cell.subentity_types(shape)[self._dimension - 1][0]
-        points, weights = basix.make_quadrature(kind, self.element.degree)
-        for vertices, dofs in zip(basix.topology(shape)[-2], on_facets, strict=True):
-            origin, *others = corners[vertices[: self._dimension]]
-            values = self.element.tabulate(0, origin + points @ (others - origin))[0, :, :, 0]
-            means.append(weights @ values[:, dofs] / weights.sum())
-        return np.array(means)
+        points, weights = facet_quadrature(self.element.cell_type, self.element.degree)
+        means = [weights @ self.element.tabulate(0, each)[0, :, :, 0] for each in points]
+        return np.take_along_axis(np.array(means), on_facets, axis=1) / weights.sum()
 
 
 def _transform(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -126,13 +125,3 @@ def _transform(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     if matrices.shape[1] == 1:
         return vectors @ np.ascontiguousarray(matrices[:, 0].swapaxes(1, 2))
     return np.einsum("cnij,cnj->cni", matrices, vectors)
-
-
-def _normals(shape: basix.CellType) -> np.ndarray:
-    """Return the outward normals of the reference cell, as long as their facets are large."""
-    if shape == basix.CellType.interval:
-        return np.array([[-1.0], [1.0]])
-    jacobians = basix.cell.facet_jacobians(shape)
-    sizes = np.sqrt(np.linalg.det(jacobians.swapaxes(1, 2) @ jacobians))
-    sizes *= basix.cell.facet_reference_volumes(shape)
-    return basix.cell.facet_outward_normals(shape) * sizes[:, None]

@@ -56,7 +56,7 @@ class Water:
         self.balanced: Balanced | None = None
         self.mending: Mending | None = None
         self.version = 0
-        self._known: tuple[object, ...] = ()
+        self._known: tuple[float, ...] = ()
         self.restart(start)
 
     def restart(self, t: float) -> None:
@@ -72,11 +72,12 @@ class Water:
             self.depths.check_start()
         self.before = before = self.after
         self.after = after = self.depths.at(interval.end)
-        self.depth = (before.depth + after.depth) / 2
-        self.wet = ~(before.dry & after.dry)
+        if self._transport.depth is not None:
+            self.depth, self.wet = (before.depth + after.depth) / 2, ~(before.dry & after.dry)
         # Weights that stay the same between a file's records let the solver keep its factors.
         weights = self.depths.between_records(interval.at(0.5)) if self.fluxes else None
-        known = velocity.version, before, after, before is after or h, self.depths.record
+        rising = before.version != after.version
+        known = velocity.version, before.version, after.version, rising * h, self.depths.record
         if known == self._known:
             return
         self._known, self.version = known, self.version + 1

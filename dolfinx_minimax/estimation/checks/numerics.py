@@ -65,7 +65,7 @@ class Numerics:
     @classmethod
     def of_state(cls, model: Model, limits: Limits, state: np.ndarray) -> "Numerics":
         """Begin with this state. Collective."""
-        sizes = np.abs(state).max(initial=0), limits.initial.cellwise().max(initial=0)
+        sizes = np.abs(state).max(initial=0), limits.initial.latest().max(initial=0)
         peak, error = largest(model.layout.comm, sizes).tolist()
         return cls(peak + error, peak)
 
@@ -97,8 +97,9 @@ class Numerics:
 
         if size > _SUSPECT * ceiling:
             ratios = np.nan_to_num(sizes / max(ceiling, 1e-300), nan=np.inf).clip(max=1e30)
-            places = layout.node_coordinates[layout.dof_nodes[: layout.size]]
-            excess = worse(layout.comm, self.excess, ratios, t, places + layout.nodes.cells.origin)
+            nodes = model.transport.nodes
+            places = layout.to_state(nodes.positions) + nodes.cells.origin
+            excess = worse(layout.comm, self.excess, ratios, t, places)
             now = dataclasses.replace(now, excess=excess)
             if size > _DIVERGED * ceiling:
                 raise ConvergenceError(f"the filter diverged: {_unstable(model, excess)}")
@@ -140,20 +141,20 @@ def _significance(model: Model) -> np.ndarray | float:
         return 1.0
     layout, areas = model.layout, model.transport.nodes.cells.volumes
     mean = total(layout.comm, areas @ model.water.depth) / model.transport.nodes.cells.volume
-    return np.minimum(4 * model.mass.diagonal() / model.areas / mean, 1)
+    return np.minimum(4 * model.diagonal / model.areas / mean, 1)
 
 
 def _hurried(model: Model, changes: np.ndarray, h: float, t: float, record: Worst) -> Worst:
     """Return the record of nodes crossed per unit time, among cells with a sudden change."""
-    layout, coefficients = model.layout, model.coefficients
-    changes = changes[layout.cell_dofs[: layout.share.own]].mean(axis=1)
+    layout, nodes = model.layout, model.transport.nodes
+    changes = layout.on_cells(changes).mean(axis=1)
     cells = np.flatnonzero(changes > _SUDDEN)
-    velocity = coefficients.flux[cells].mean(axis=1) / coefficients.depth[cells, None]
-    points = layout.cell_points[cells]
-    lengths = np.ptp(points @ velocity[..., None], axis=(1, 2)) / layout.nodes.element.degree
+    velocity = model.coefficients.flux[cells].mean(axis=1) / model.water.depth[cells, None]
+    points = nodes.cells.points(cells)
+    lengths = np.ptp(points @ velocity[..., None], axis=(1, 2)) / nodes.element.degree
     rates = np.einsum("ci,ci->c", velocity, velocity) / np.maximum(lengths, 1e-300)
     fast = (h * rates > _LONG + 1e-6) & (h * rates * changes[cells] > _RINGING)
-    places = points[fast].mean(axis=1) + layout.nodes.cells.origin
+    places = points[fast].mean(axis=1) + nodes.cells.origin
     return worse(layout.comm, record, rates[fast], t, places)
 
 

@@ -1,6 +1,5 @@
 """Dense PETSc matrices that share their memory with NumPy arrays."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 from mpi4py import MPI
@@ -80,14 +79,9 @@ class LU:
 
     def solve_vector(self, right: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Solve with the matrix or its transpose for a vector, or for each of a few columns."""
-        mat = self._factors.mat
-        return by_column(mat.solveTranspose if transposed else mat.solve, right)
-
-
-def by_column(operation: Callable[[PETSc.Vec, PETSc.Vec], None], right: np.ndarray) -> np.ndarray:
-    """Apply a serial PETSc operation ``(input, output)`` to a vector or to each column."""
-    columns = np.ascontiguousarray(right.reshape(len(right), -1).T)
-    result = np.empty_like(columns)
-    for pair in zip(columns, result, strict=True):
-        operation(*(PETSc.Vec().createWithArray(array, comm=MPI.COMM_SELF) for array in pair))
-    return result.T.reshape(right.shape)
+        columns = Dense(right.reshape(len(right), -1))
+        result, mat = Dense.empty(*columns.array.shape), self._factors.mat
+        for pair in zip(columns.array.T, result.array.T, strict=True):
+            vectors = (PETSc.Vec().createWithArray(each, comm=MPI.COMM_SELF) for each in pair)
+            (mat.solveTranspose if transposed else mat.solve)(*vectors)
+        return result.array.reshape(right.shape)

@@ -44,7 +44,7 @@ class Gain:
         """Return the correction for these innovations."""
         return self.y @ lapack.dtrtrs(self.lower, innovations, lower=True)[0]
 
-    def apply_transposed(self, weights: np.ndarray) -> np.ndarray:
+    def transpose(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights on the innovations, given those on the correction."""
         return lapack.dtrtrs(self.lower, self.y.T @ weights, lower=True, trans=True)[0]
 

@@ -1,39 +1,35 @@
-"""What the planners ask of any method's weights."""
+"""What the Riccati equations ask of any method's weights."""
 
-from typing import Protocol
+from collections.abc import Hashable
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.discretisation.matrices.basis import Basis
-from dolfinx_minimax.discretisation.observation.network import Network, View
+from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
-from dolfinx_minimax.discretisation.subdomains.layout import Subdomain
+from dolfinx_minimax.discretisation.patches.basis import Basis
+from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
 from dolfinx_minimax.estimation.riccati.steppers import Rows
 from dolfinx_minimax.problem.clock import Interval
+from dolfinx_minimax.problem.uncertainty import Limits
 
 
 class LocalWeights(Protocol):
     """The weights of one patch, in its basis."""
 
-    memory: dict[str, float]
-    """All that they carry from step to step."""
-
-    def prior(self) -> np.ndarray:
-        """Return ``Σ`` for a patch that has had no readings."""
+    def prior(self, initial: np.ndarray) -> np.ndarray:
+        """Return ``Σ`` for a patch that has had no readings, given ``q₀`` at its nodes."""
 
     def set_water(self, mass: sparse.csr_array) -> None:
         """Take the patch's mass matrix for another depth."""
 
-    def disturbance(self, inflows: np.ndarray, rim: np.ndarray | None) -> np.ndarray:
-        """Return ``B``, as the same object while it is the same.
+    def disturbance(self, inflows: np.ndarray, entering: np.ndarray) -> np.ndarray:
+        """Return ``B``, given the patch's inflows and the variance of the water at its edge."""
 
-        Args:
-            inflows: Those of the patch.
-            rim: The variance that its neighbours find on its rim, infinite where none is known.
-        """
-
-    def noise(self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray) -> np.ndarray:
+    def noise(
+        self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray, last_reading: float
+    ) -> np.ndarray:
         """Return the covariance of the noise, or its diagonal, given ``H`` and the forecast."""
 
     def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
@@ -41,22 +37,31 @@ class LocalWeights(Protocol):
 
 
 class Weights(Protocol):
-    """The weights of all patches."""
+    """The weights of all patches.
 
-    has_halo: bool
-    """Whether patches overlap."""
+    Attributes:
+        limits: The user's.
+        halo: How far a patch reaches beyond its subdomain.
+        state: A frozen dataclass of all that they carry from step to step, such as ``elapsed``.
+        version: Changes whenever their part of ``B`` does.
+    """
 
-    memory: dict[str, float]
-    """All that they carry from step to step."""
+    limits: Limits
+    halo: float
+    state: Any
+    version: Hashable
 
     def update(self, interval: Interval) -> None:
         """Move on to this step. Collective."""
 
-    def view(self, network: Network, subdomain: Subdomain) -> View:
-        """Return the readings that a patch uses."""
+    def sample(self, patches: Patches) -> None:
+        """Fetch the step's limits for these patches. Collective."""
 
-    def basis(self, subdomain: Subdomain) -> Basis:
+    def entering(self, known: np.ndarray) -> np.ndarray:
+        """Return the variance at a patch's edge, given what its neighbours find, or infinity."""
+
+    def basis(self, patch: Patch) -> Basis:
         """Return the functions in which a patch's ``Σ`` is written."""
 
-    def local(self, subdomain: Subdomain, basis: Basis, mass: sparse.csr_array) -> LocalWeights:
+    def local(self, patch: Patch, basis: Basis, mass: sparse.csr_array) -> LocalWeights:
         """Return the weights of a patch with this mass matrix."""

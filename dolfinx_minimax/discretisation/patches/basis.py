@@ -38,9 +38,11 @@ class Basis(Protocol):
         """Return ``functionsᵀ nodal``."""
 
 
-def choose_basis(coordinates: np.ndarray, length: float) -> Basis:
-    """Return splines where the mesh is much finer than the correlation length, else the nodes."""
+def choose_basis(coordinates: np.ndarray, length: float, *, is_lattice: bool = False) -> Basis:
+    """Return splines where the nodes are much closer than the correlation length, else the nodes."""
     intervals = np.ceil(np.ptp(coordinates, axis=0) / (_SPACING * length) * (1 - 1e-5))
+    if is_lattice:
+        return SplineBasis(coordinates, intervals.astype(int))
     # Splines that miss the mesh are dropped, so their number is known only once they are made.
     if len(coordinates) > _FEW_NODES and np.prod(intervals + _DEGREE) < 20 * len(coordinates):
         splines = SplineBasis(coordinates, intervals.astype(int))

@@ -1,0 +1,97 @@
+"""The penalty on jumps of the gradient, as the product ``−Gᵀ W G``.
+
+``G`` gives the jumps at the facets' quadrature points and never changes. Only ``W``, the speed at
+each facet, does, and a product costs a small part of an assembly over the facets.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_minimax.discretisation.matrices.assembly import add_blocks
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.problem.cells import (
+    SKEW,
+    cofactors,
+    determinants,
+    facet_quadrature,
+    reference_normals,
+)
+from dolfinx_minimax.problem.nodes import Nodes
+
+
+class Jumps:
+    """``c p^(−3/2) h² ‖μ‖ [∂ₙu] [∂ₙv]`` inside subdomains. Collective, as are its methods.
+
+    Args:
+        nodes: The space.
+        layout: Its unknowns.
+        weight: ``c``.
+        is_cut: Whether each side of each cell lies on a cut.
+
+    Attributes:
+        speeds: The latest ``‖μ‖`` at each owned facet, or 0 on cuts and on the boundary.
+    """
+
+    def __init__(self, nodes: Nodes, layout: Layout, weight: float, is_cut: np.ndarray):
+        self._nodes, self._weight, facets = nodes, weight / nodes.element.degree**1.5, nodes.facets
+        self._is_inside = (facets.cells_at == 2) & (facets.add_up(is_cut) == 0)
+        sides = self.sides()
+        self._points, size = sides.shape[2:]
+        # The rows of all facets are kept, so that the product has room for the rest of S.
+        shape = (facets.owned * self._points, PETSc.DETERMINE), (layout.owned, layout.count)
+        shared = len(nodes.element.entity_closure_dofs[-2][0]) * self._is_inside
+        widths = np.repeat(2 * size - shared, self._points).astype(PETSc.IntType)
+        room = widths.clip(max=layout.owned), widths.clip(max=layout.count - layout.owned)
+        self._jumps = PETSc.Mat().createAIJ(shape, nnz=room, comm=layout.comm)
+        rows = facets.numbers[facets.of_cells][..., None] * self._points + np.arange(self._points)
+        rows = rows.reshape(-1, np.prod(sides.shape[1:3])).astype(PETSc.IntType)
+        add_blocks(self._jumps, rows, layout.numbers[layout.of_cells], sides)
+        self._jumps.assemble()
+        self._weighted, self._weights = PETSc.Mat(), self._jumps.createVecLeft()
+        self._product: PETSc.Mat | None = None
+
+    def assemble(self, speeds: np.ndarray, *, harmonic: bool) -> PETSc.Mat:
+        """Return its part of ``S``, in the same matrix every time, given each cell's speed.
+
+        The harmonic mean of two cells' speeds leaves dry ground alone.
+        """
+        facets = self._nodes.facets
+        with np.errstate(divide="ignore", over="ignore"):
+            sides = np.broadcast_to(
+                speeds[:, None] ** (-1 if harmonic else 1), facets.of_cells.shape
+            )
+            means = facets.add_up(sides) / 2
+            self.speeds = np.where(self._is_inside, 1 / means if harmonic else means, 0)
+        self._weights.array_w[:] = np.repeat(-self.speeds, self._points)
+        self._jumps.stateIncrease()  # or PETSc would take the scaled transpose for current
+        self._jumps.transpose(self._weighted).diagonalScale(R=self._weights)
+        self._product = self._weighted.matMult(self._jumps, self._product)
+        return self._product
+
+    def sides(self) -> np.ndarray:
+        """Return each cell's part of ``G``, with shape (cells, facets, points, functions)."""
+        nodes, cells, shape = self._nodes, self._nodes.cells, self._nodes.element.cell_type
+        degree = 2 * nodes.element.degree - 2 * cells.is_affine
+        points, weights = facet_quadrature(shape, max(degree, 1))
+        slopes = np.empty((cells.owned, *points.shape[:2], nodes.element.dim))
+        sizes = np.empty(slopes.shape[:3])
+        for side, normal in enumerate(reference_normals(shape) / weights.sum()):
+            jacobians = cells.jacobians(points[side])
+            signed, minors = determinants(jacobians), cofactors(jacobians)
+            normals = np.einsum("cqik,k->cqi", minors, normal)
+            areas = np.sqrt(np.einsum("cqi,cqi->cq", normals, normals))
+            across = np.einsum(
+                "cqik,cqi->cqk", minors, normals / (np.abs(signed) * areas)[..., None]
+            )
+            gradients = nodes.element.tabulate(1, points[side])[1:, :, :, 0]
+            np.einsum("cqk,kqn->cqn", across, gradients, out=slopes[:, side])
+            sizes[:, side] = self._weight * weights * signed**2 / areas / 2
+        if len(weights) > 1:
+            # Two cells agree on the order of their points along any one direction.
+            maps = cells.element.tabulate(0, points.reshape(-1, cells.dimension))[0, :, :, 0]
+            along = cells.points() @ SKEW[: cells.dimension] @ maps.T
+            order = along.reshape(sizes.shape).argsort(axis=2)
+            slopes = np.take_along_axis(slopes, order[..., None], axis=2)
+            sizes = np.take_along_axis(sizes, order, axis=2)
+        slopes *= nodes.facets.on_cells(np.sqrt(nodes.facets.add_up(sizes)))[..., None]
+        return slopes

@@ -1,0 +1,1 @@
+"""Subdomains with their halos, on which the Riccati equations are solved."""

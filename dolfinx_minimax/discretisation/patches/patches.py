@@ -1,0 +1,190 @@
+"""The stand-alone models of the patches that one rank works on."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_minimax.caching import Latest
+from dolfinx_minimax.discretisation.matrices.forms import Rate
+from dolfinx_minimax.discretisation.matrices.model import Model
+from dolfinx_minimax.parallel import Route, largest
+from dolfinx_minimax.problem.fields import Field
+
+
+class Patch:
+    """A subdomain with its halo. Its arrays have an entry for each of its nodes.
+
+    Attributes:
+        label: That of the subdomain.
+        elements: Where its elements are among those that its rank has fetched.
+        places: Where its nodes are, likewise.
+        numbers: Their global numbers.
+        positions: Their coordinates, measured from the mesh's origin.
+        edge: The nodes at which it ends inside the mesh.
+        own: The nodes of the subdomain itself.
+        dofs: Where their values are in what :meth:`Patches.gather` returns.
+    """
+
+    numbers: np.ndarray
+    positions: np.ndarray
+    edge: np.ndarray
+    dofs: slice
+
+    def __init__(self, label: int, elements: np.ndarray, nodes: np.ndarray, is_own: np.ndarray):
+        self.label, self.elements = label, elements
+        self.places, of_elements = np.unique(nodes, return_inverse=True)
+        self.of_elements = of_elements.reshape(nodes.shape).astype(np.int32)
+        self.own = np.unique(self.of_elements[is_own])
+
+    def find(self, numbers: np.ndarray) -> np.ndarray:
+        """Return where the nodes with these global numbers are."""
+        order = np.argsort(self.numbers)
+        return order[self.numbers.searchsorted(numbers, sorter=order)]
+
+    def assemble(self, matrices: np.ndarray) -> sparse.csr_array:
+        """Return the sum of its elements' matrices, given those of all that were fetched."""
+        entries, columns, starts = self._pattern
+        sums = np.bincount(entries, matrices.take(self.elements, axis=0).ravel())
+        return sparse.csr_array((sums, columns, starts), shape=(len(self.places),) * 2)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """Where the diagonal lies in the ``data`` of such a sum."""
+        _, columns, starts = self._pattern
+        return np.flatnonzero(columns == np.repeat(np.arange(len(self.places)), np.diff(starts)))
+
+    @cached_property
+    def _pattern(self) -> list[np.ndarray]:
+        size, nodes = len(self.places), self.of_elements.astype(np.int64)
+        keys, entries = np.unique(nodes[:, :, None] * size + nodes[:, None], return_inverse=True)
+        arrays = entries.ravel(), keys % size, keys.searchsorted(size * np.arange(size + 1))
+        return [each.astype(np.int32) for each in arrays]
+
+
+class Patches:
+    """Fetches the matrices of their elements from the ranks that assemble them.
+
+    A patch has no cuts inside. Errors leave freely through its edge, and none come in. What
+    takes a patch is not collective, and the rest is.
+
+    Args:
+        model: The source of the matrices.
+        members: By label, the global numbers of the elements of this rank's patches.
+
+    Attributes:
+        dofs: The global numbers of their subdomains' coarse unknowns.
+    """
+
+    def __init__(self, model: Model, members: Mapping[int, np.ndarray]):
+        self._model, self._elements = model, model.elements
+        elements, nodes, layout = model.elements, model.elements.nodes, model.elements.layout
+        self.comm, none = nodes.comm, np.empty(0, dtype=int)
+        fetched = np.unique(np.concatenate([none, *members.values()]))
+        self._to_elements = route = Route(self.comm, len(elements.labels), fetched)
+        labels = route.fetch(elements.labels)
+        dofs = route.fetch(layout.numbers[layout.of_cells]).astype(int)
+        of_elements = route.fetch(nodes.numbers[nodes.of_cells]).astype(int)
+
+        numbers, of_elements = np.unique(of_elements, return_inverse=True)
+        keys = Route(self.comm, nodes.owned, numbers).fetch(elements.sort_keys())
+        order = np.lexsort(keys.T[::-1])
+        numbers, of_elements = numbers[order], np.argsort(order)[of_elements].reshape(dofs.shape)
+        self._to_nodes = Route(self.comm, nodes.owned, numbers)
+        positions, around = map(self._to_nodes.fetch, (elements.positions, nodes.cells_at))
+
+        self.by_label, own, end = dict[int, Patch](), [none], 0
+        for label, chosen in sorted(members.items()):
+            chosen = fetched.searchsorted(chosen)
+            is_own = labels[chosen] == label
+            self.by_label[label] = patch = Patch(label, chosen, of_elements[chosen], is_own)
+            patch.numbers, patch.positions = numbers[patch.places], positions[patch.places]
+            patch.edge = np.flatnonzero(
+                np.bincount(patch.of_elements.ravel()) < around[patch.places]
+            )
+            patch.dofs = slice(end, end := end + len(patch.own))
+            first = np.unique(patch.of_elements[is_own], return_index=True)[1]
+            own.append(dofs[chosen[is_own]].ravel()[first])
+        self.dofs = np.concatenate(own)
+        self._to_dofs = Route(self.comm, layout.owned, self.dofs)
+        self._matrices, self._inflow = [route.fetch(model.on_elements[0])] * 3, np.empty(0)
+        self._version: tuple[int, ...] = ()
+        self._sizes: dict[Field, Latest[np.ndarray]] = {}
+        self._jumps: dict[int, tuple[sparse.csr_array, np.ndarray]] = {}
+        self._is_stabilised = False
+
+    def gather(self, weights: np.ndarray) -> np.ndarray:
+        """Return the weights on these subdomains' coarse unknowns, given those on a state."""
+        return self._to_dofs.fetch(self._elements.coarsen(weights))
+
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """Return the state with these values, and 0 elsewhere: the transpose of :meth:`gather`."""
+        return self._elements.refine(self._to_dofs.add_up(values))
+
+    def sizes(self, field: Field) -> np.ndarray:
+        """Return a field's latest size at the ``places`` of all patches."""
+        latest = self._sizes.setdefault(field, Latest())
+        return latest.get(field.version, lambda: self._to_nodes.fetch(self._elements.sizes(field)))
+
+    def stabilise(self, patches: list[Patch]) -> None:
+        """Give these patches the penalty on jumps, which only smooth functions can do without."""
+        jumps, facets, route = (
+            self._model.jumps,
+            self._model.transport.nodes.facets,
+            self._to_elements,
+        )
+        if jumps is None or not largest(self.comm, len(patches)):
+            return
+        sides = route.fetch(jumps.sides())
+        numbers = route.fetch(facets.numbers[facets.of_cells]).astype(int)
+        wanted = np.unique(numbers)
+        self._to_facets, self._is_stabilised = Route(self.comm, facets.owned, wanted), True
+        for patch in patches:
+            mine, points = sides[patch.elements], np.arange(sides.shape[2])
+            own, rows, counts = np.unique(
+                numbers[patch.elements], return_inverse=True, return_counts=True
+            )
+            rows = rows.reshape(*mine.shape[:2], 1, 1) * len(points) + points[:, None]
+            places = np.broadcast_arrays(rows, patch.of_elements[:, None, None])
+            matrix = sparse.csr_array((mine.ravel(), tuple(each.ravel() for each in places)))
+            inside = np.flatnonzero(np.repeat(counts == 2, len(points)))
+            self._jumps[patch.label] = (
+                matrix[inside],
+                wanted.searchsorted(own[inside // len(points)]),
+            )
+
+    def update(self) -> None:
+        """Follow the model."""
+        model, elements = self._model, self._elements
+        if self._version != model.version:
+            self._version = model.version
+            for number in (2,) if model.transport.depth is None else (1, 2):
+                self._matrices[number] = self._to_elements.fetch(model.on_elements[number])
+            inflow = elements.layout.sum_sides(elements.coarsen(model.rate(Rate.INFLOW)))
+            self._inflow = self._to_nodes.fetch(inflow)
+            if self._is_stabilised and model.jumps:
+                self._speeds = self._to_facets.fetch(model.jumps.speeds)
+
+    def mass(self, patch: Patch, *, with_depth: bool = False) -> sparse.csr_array:
+        """Return a patch's ``M``, for the present depth or for one of 1."""
+        return patch.assemble(self._matrices[with_depth])
+
+    def operator(self, patch: Patch) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return a patch's ``S``, and each node's inflow through its edge and through the boundary."""
+        operator, size = patch.assemble(self._matrices[2]), len(patch.places)
+        inflows = np.column_stack([np.zeros(size), self._inflow[patch.places]])
+        # Only advection is not symmetric, and inside the patch its sums by column cancel.
+        entering = np.bincount(operator.indices, operator.data, size)
+        entering -= np.add.reduceat(operator.data, operator.indptr[:-1])
+        # Where the edge meets the boundary, half of what enters there is in those sums.
+        inflows[patch.edge, 0] = np.maximum(entering - inflows[:, 1] / 2, 0)[patch.edge]
+        operator.data[patch.diagonal] -= inflows[:, 0]
+        if patch.label in self._jumps:
+            jumps, facets = self._jumps[patch.label]
+            weights = np.repeat(self._speeds[facets], np.diff(jumps.indptr))
+            weighted = sparse.csr_array(
+                (weights * jumps.data, jumps.indices, jumps.indptr), jumps.shape
+            )
+            operator = operator - jumps.T.tocsr() @ weighted
+        return operator, inflows

@@ -1,0 +1,121 @@
+"""Elements for a mesh that is much finer than the errors' correlation length."""
+
+import itertools
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
+from dolfinx_minimax.discretisation.subdomains.elements import Elements
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.parallel import joined
+from dolfinx_minimax.problem.cells import Cells, position_keys
+from dolfinx_minimax.problem.entities import Entities, number_keys
+from dolfinx_minimax.problem.fields import Field
+from dolfinx_minimax.problem.nodes import Nodes
+
+_BOXES_IN_LENGTH, _LEAST_BOXES = 5, 4  # along each axis
+_WIDEST_CELL = 0.6  # in boxes
+_FEW_CELLS = 20_000  # up to here the cells themselves are cheap enough
+
+
+def lattice_shape(cells: Cells, length: float) -> np.ndarray | None:
+    """Return the boxes along each axis, if a lattice suits the mesh. Collective."""
+    shape = np.ceil(_BOXES_IN_LENGTH * cells.extent / length * (1 - 1e-5)).clip(_LEAST_BOXES)
+    is_fine = (cells.widest * shape <= _WIDEST_CELL * (1 + 1e-5) * cells.extent).all()
+    return shape.astype(int) if is_fine and cells.count > _FEW_CELLS else None
+
+
+class Lattice(Elements):
+    """An element holds the cells of one subdomain whose midpoints lie in one box of a lattice.
+
+    Its functions are the box's multilinear ones, interpolated on those cells. The work on a patch
+    then no longer grows with the mesh. An element that several ranks share is split between them.
+    """
+
+    is_lattice = True
+
+    def __init__(self, nodes: Nodes, decomposition: Decomposition, shape: np.ndarray):
+        super().__init__(nodes, decomposition)
+        cells, count, unknowns = nodes.cells, decomposition.count, self.unknowns
+        self._spacing = cells.extent / shape
+        self._corners = np.array(list(itertools.product((0, 1), repeat=cells.dimension)))
+        # The nudge keeps rounding from deciding about a midpoint that lies between two boxes.
+        boxes = np.minimum((cells.midpoints / self._spacing + 1e-6).astype(int), shape - 1)
+        keys = np.ravel_multi_index((*boxes.T, self.labels), (*shape, count))
+        keys, element = np.unique(keys, return_inverse=True)
+        *indices, labels = np.unravel_index(keys, (*shape, count))
+        self.labels = labels.astype(np.int32)
+        self._element, self._boxes = element.astype(np.int32), np.column_stack(indices)
+
+        corners = np.moveaxis(self._boxes[:, None] + self._corners, 2, 0)
+        numbering, keys = number_keys(nodes.comm, np.ravel_multi_index(tuple(corners), shape + 1))
+        self.nodes = Entities(nodes.comm, *numbering)
+        self._indices = np.column_stack(np.unravel_index(keys[: self.nodes.owned], shape + 1))
+        self.layout = Layout(self.nodes, self.labels, count)
+
+        # An unknown takes the mean of what its cells' elements give it.
+        self._x = np.empty((cells.dimension, unknowns.local_size))
+        self._x[:] = unknowns.with_ghosts(unknowns.to_state(nodes.positions / self._spacing)).T
+        of_cells, size = unknowns.of_cells, unknowns.of_cells.shape[1]
+        meetings = (
+            np.ones(of_cells.size, np.float32),
+            (of_cells.ravel(), self._element.repeat(size)),
+        )
+        meetings = sparse.csr_array(meetings, (unknowns.local_size, len(self.labels))).tocoo()
+        shares = meetings.data / unknowns.with_ghosts(unknowns.cells_at)[meetings.row]
+        values = shares * self._functions(meetings.row, meetings.col)
+        places = np.broadcast_arrays(meetings.row, self.layout.of_cells[meetings.col].T)
+        self._interpolation = sparse.csr_array(
+            (values.ravel(), tuple(each.ravel() for each in places)),
+            (unknowns.local_size, self.layout.local_size),
+        )
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self._indices * self._spacing
+
+    def points(self) -> np.ndarray:
+        return (self._boxes[:, None] + self._corners) * self._spacing
+
+    def sort_keys(self) -> np.ndarray:
+        return position_keys(self.nodes.comm, self.positions)
+
+    def add(self, sums: np.ndarray, cells: np.ndarray | slice, matrices: np.ndarray) -> None:
+        elements = self._element[cells]
+        functions = self._functions(self.unknowns.of_cells[cells].T, elements)
+        products = np.einsum("ijc,bjc->ibc", matrices.transpose(1, 2, 0).copy(), functions)
+        products = np.einsum("aic,ibc->abc", functions, products)
+        for a, b in np.ndindex(products.shape[:2]):
+            np.add.at(sums[:, a, b], elements, products[a, b])
+
+    def sizes(self, field: Field) -> np.ndarray:
+        squares = np.einsum("cn,cn->c", field.cellwise(), field.cellwise())
+        counts = np.full(len(squares), self.mesh_nodes.element.dim)
+        sums = np.array(
+            [np.bincount(self._element, each, len(self.labels)) for each in (squares, counts)]
+        )
+        sums = self.nodes.add_up(np.repeat(sums.T[:, None], len(self._corners), axis=1))
+        return np.sqrt(sums[:, 0] / sums[:, 1])
+
+    def rows(self, rows: sparse.csr_array) -> sparse.csr_array:
+        unknowns = self.unknowns
+        sides = unknowns.with_ghosts(unknowns.to_state(unknowns.sides))
+        mine = ((rows[:, unknowns.nodes] * (1 / sides)) @ self._interpolation).tocoo()
+        entries = mine.data, mine.row, self.layout.nodes[mine.col]
+        values, *places = (joined(unknowns.comm, each) for each in entries)
+        return sparse.csr_array((values, places), (rows.shape[0], self.nodes.count))
+
+    def refine(self, coarse: np.ndarray) -> np.ndarray:
+        return self.unknowns.fold(self._interpolation @ self.layout.with_ghosts(coarse))
+
+    def coarsen(self, weights: np.ndarray) -> np.ndarray:
+        return self.layout.fold(self._interpolation.T @ self.unknowns.with_ghosts(weights))
+
+    def _functions(self, unknowns: np.ndarray, elements: np.ndarray) -> np.ndarray:
+        """Return, by corner, the values of these elements' functions at these unknowns."""
+        values = np.ones((1, *unknowns.shape))
+        for along, boxes in zip(self._x[::-1], self._boxes.T[::-1], strict=True):
+            upper = values * (along[unknowns] - boxes[elements])
+            values = np.concatenate([values - upper, upper])
+        return values

@@ -1,0 +1,180 @@
+"""The split filter: a forecast of the coupled model, then a correction in each subdomain."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from dolfinx_minimax.caching import Latest
+from dolfinx_minimax.discretisation.matrices.stepping import Stepping
+from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
+from dolfinx_minimax.discretisation.patches.patches import Patches
+from dolfinx_minimax.estimation.gains.edges import EdgeVariances
+from dolfinx_minimax.estimation.gains.filters import LocalFilters
+from dolfinx_minimax.estimation.gains.local import LocalFilter
+from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.riccati.propagator import Propagator, make_propagator
+from dolfinx_minimax.estimation.riccati.steppers import Gain, Rows, split_forecast, split_update
+from dolfinx_minimax.estimation.step.chain import Chain, LinearMap, Signals
+from dolfinx_minimax.parallel import collectively, total
+
+_SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held
+_CROWDED = 4  # readings for each basis function, from which it pays to combine them
+
+
+class LocalGain(NamedTuple):
+    """How the innovations in ``rows``, perhaps first combined, change one subdomain."""
+
+    dofs: slice
+    lift: sparse.csr_array
+    gain: Gain
+    rows: np.ndarray
+    combinations: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Adds to the ``state`` the gains times the innovations of the readings that are ``used``."""
+
+    patches: Patches
+    gains: list[LocalGain]
+    used: np.ndarray
+
+    def apply(self, signals: Signals) -> Signals:
+        innovations = (signals.readings - signals.forecasts)[self.used]
+        changes = np.zeros(len(self.patches.dofs))
+        for dofs, lift, gain, rows, combinations in self.gains:
+            mine = innovations[rows] if combinations is None else combinations @ innovations[rows]
+            changes[dofs] = lift @ gain.apply(mine)
+        return signals._replace(state=signals.state + self.patches.scatter(changes))
+
+    def transpose(self, weights: Signals) -> Signals:
+        changes, innovations = self.patches.gather(weights.state), np.zeros(weights.readings.shape)
+        for dofs, lift, gain, rows, combinations in self.gains:
+            mine = gain.transpose(lift.T @ changes[dofs])
+            innovations[self.used[rows]] += mine if combinations is None else combinations.T @ mine
+        innovations = total(self.patches.comm, innovations)
+        return weights._replace(
+            readings=weights.readings + innovations, forecasts=weights.forecasts - innovations
+        )
+
+
+class SplitGains:
+    """Finds each step's correction with the split Riccati stepper. Its methods are collective."""
+
+    region_phase, is_unbiased = 1.0, True
+
+    def __init__(self, filters: LocalFilters):
+        self.filters = filters
+        self._dealt = Latest[tuple[list[_Stepper], EdgeVariances]]()
+
+    def expect(self, sensors: Sensors) -> None:
+        """Activate the subdomains that these sensors reach."""
+        filters = self.filters
+        reached, heard = map(filters.count_readings, (sensors.everywhere, sensors.assimilated))
+        filters.activate(reached > 0, heard)
+        for local in filters:
+            local.note(has_sensors=bool(local.state.has_sensors or heard[local.patch.label]))
+
+    def forecast(self, stepping: Stepping) -> None:
+        """Advance the Riccati matrices as far as that needs no readings."""
+        filters = self.filters
+        self._steppers, edges = self._dealt.get(
+            filters.version,
+            lambda: ([_Stepper(f, filters) for f in filters], EdgeVariances(filters)),
+        )
+        filters.patches.update()
+        known = edges.latest()
+        with collectively(filters.comm):
+            for stepper, variances in zip(self._steppers, known, strict=True):
+                stepper.forecast(stepping, filters.weights.entering(variances))
+
+    def correction(self, stepping: Stepping, batch: Batch, used: np.ndarray) -> LinearMap:
+        """Finish the Riccati step with the readings that are used, and return what they do."""
+        with collectively(self.filters.comm):
+            gains = [gain for stepper in self._steppers if (gain := stepper.update(batch))]
+        return Correction(self.filters.patches, gains, used) if len(batch) else Chain(())
+
+
+class _Stepper:
+    """Steps one patch, and repeats no work for inputs that are the same as in the last step.
+
+    A Riccati matrix that has settled is held, so a steady flow with steady sensors costs nothing
+    until one of them changes.
+    """
+
+    def __init__(self, local: LocalFilter, filters: LocalFilters):
+        self._local, self._filters, self._noise = local, filters, np.empty(0)
+        self._model, self._forecast = Latest[tuple[Propagator, np.ndarray]](), Latest[Dense]()
+        self._update = Latest[tuple[np.ndarray, LocalGain]]()
+
+    def forecast(self, stepping: Stepping, entering: np.ndarray) -> None:
+        local, h = self._local, stepping.h
+        version = self._filters.model.version, h, stepping.tilt
+        self._propagator, inflows = self._model.get(version, lambda: self._make_model(stepping))
+        self._version = version, local.version, self._filters.weights.version, entering.tobytes()
+        self._before = Dense(local.state.sigma)
+
+        def forecast() -> Dense:
+            disturbance = local.weights.disturbance(inflows, entering)
+            return split_forecast(self._before, self._propagator, disturbance, h)
+
+        local.expected = local.checked(self._forecast.get(self._version, forecast).array)
+
+    def update(self, batch: Batch) -> LocalGain | None:
+        local, weights, sigma, gain = self._local, self._filters.weights, self._local.expected, None
+        view, seen = local.view(batch.network, at_home=not weights.halo)
+        if len(view.rows):
+            noise = local.weights.noise(batch, view, seen, sigma, local.state.last_reading)
+            local.note(last_reading=weights.state.elapsed)
+            if (
+                noise.shape != self._noise.shape
+                or np.abs(noise - self._noise).max() > 1e-10 * noise.max()
+            ):
+                self._noise = noise
+            phases = batch.phases[view.rows]
+            version = self._version, batch.network.version, phases.tobytes(), self._noise.tobytes()
+            sigma, gain = self._update.get(
+                version, lambda: self._assimilate(view.rows, seen, phases, noise)
+            )
+
+        old, new = local.state.sigma.diagonal(), local.checked(sigma).diagonal()
+        change = float(np.max(np.abs(new - old) / (old + 1e-3 * new.max() + 1e-300)))
+        if not _has_settled(change, local.state.change):
+            local.set_state(dataclasses.replace(local.state, sigma=sigma, change=change))
+        return gain
+
+    def _make_model(self, stepping: Stepping) -> tuple[Propagator, np.ndarray]:
+        local, patches = self._local, self._filters.patches
+        operator, inflows = patches.operator(local.patch)
+        operator = local.basis.project(operator)
+        if self._filters.model.transport.depth is not None:
+            local.set_water(patches.mass(local.patch, with_depth=True))
+        # Gains need no second order, so a step tilted towards implicit Euler damps enough.
+        tilt = stepping.tilt * stepping.h
+        mass = local.mass - tilt * operator if tilt else local.mass
+        return make_propagator(mass, operator, stepping.h), inflows
+
+    def _assimilate(
+        self, rows: np.ndarray, seen: Rows, phases: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, LocalGain]:
+        local, parts, combinations = self._local, [seen], None
+        if (phases < 1).any():
+            parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
+        if noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]:
+            # Readings that far outnumber the basis tell no more than a few combinations of them.
+            dense = np.hstack([sparse.csr_array(part).toarray() for part in parts])
+            whitening = noise[:, None] ** -0.5
+            orthogonal, triangle = linalg.qr(whitening * dense, mode="economic")
+            combinations, parts = (whitening * orthogonal).T, np.hsplit(triangle, len(parts))
+            noise = np.ones(len(triangle))
+        expected = Dense(local.expected)
+        sigma, gain = split_update(self._before, self._propagator, expected, noise, *parts)
+        return sigma.array, LocalGain(local.patch.dofs, local.lift, gain, rows, combinations)
+
+
+def _has_settled(change: float, before: float) -> bool:
+    """Return whether changes that go on shrinking as these two did would add up to nothing."""
+    return change < 1e-10 or change < _SETTLED * (1 - change / before)

@@ -1,1 +1,0 @@
-"""Steps of the coupled model, by Schwarz iteration over the subdomains."""

@@ -1,0 +1,151 @@
+"""The PETSc solvers that join the subdomains."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_minimax.discretisation.matrices.stepping import System
+from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.errors import ConvergenceError
+from dolfinx_minimax.parallel import largest, total
+
+PREFIX = "minimax_"
+_MARGIN = 0.1  # a preconditioned residual understates the error
+_VERY_STIFF = 1e3  # from here it does so by too much, unless the preconditioner is strong
+_LARGEST_FACTORED = {1: math.inf, 2: 4e6, 3: 1e5}  # unknowns, by dimension
+_USUAL_SWEEPS = 8
+
+
+class Coupler:
+    """Solves the system of all subdomains at once. Collective, as are its methods.
+
+    GMRES accelerates Schwarz sweeps, with incomplete factors on each rank. Where diffusion or a
+    long step couples too strongly for those, exact factors take over, or multigrid if they would
+    be too large. The two solvers have the options prefixes ``minimax_`` and ``minimax_strong_``.
+
+    Args:
+        layout: The unknowns.
+        dimension: That of the mesh.
+        tolerance: The error, relative to the solution, at which to stop.
+        max_sweeps: The number of sweeps after which to give up.
+
+    Attributes:
+        sweeps: Those of all solves so far.
+    """
+
+    def __init__(self, layout: Layout, dimension: int, tolerance: float, max_sweeps: int):
+        self.layout, self.sweeps, self._dimension = layout, 0, dimension
+        self._tolerance, self._max_sweeps = max(_MARGIN * tolerance, 1e-15), max_sweeps
+        # About as many sweeps as exact factors cost.
+        self._patience = max(round(layout.count ** (1 - 1 / dimension) / 2), 30)
+        self._solver = self._create(PREFIX, self._choose)
+        self._may_change = not PETSc.Options(PREFIX).hasName("pc_type")
+        self._too_hard = -1  # the version of the latest system that needed the strong solver
+
+    def solve(self, system: System, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """Return ``(M − weight S)⁻¹ right``."""
+        solution = self._solve(system, right / system.unit, guess)
+        if (sums := system.column_sums) is None:
+            return solution
+        # What the iteration leaves of the residual is mass, which would add up over the steps.
+        size = np.abs(solution)
+        parts = right.sum() - sums @ solution, sums @ size, np.abs(sums) @ size
+        missing, held, most = total(self.layout.comm, parts)
+        return solution + missing / held * size if held > 0.1 * most else solution
+
+    def solve_transposed(self, system: System, right: np.ndarray) -> np.ndarray:
+        """Return ``(M − weight S)⁻ᵀ right``, for each column."""
+        return self._solve(system, right / system.unit, None)
+
+    def _solve(self, system: System, right: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+        columns = 1 if guess is not None else right.shape[1]
+        is_hard = system.stiffness > _VERY_STIFF or system.version == self._too_hard
+        is_worth_factors = columns * _USUAL_SWEEPS > self._patience and self._can_factor
+        solver, left = self._solver, self._max_sweeps
+        if not (self._may_change and (is_hard or is_worth_factors)):
+            first = min(self._patience, left) if self._may_change else left
+            solution = self._run(solver, system.matrix, right, guess, first)
+            left -= solver.getIterationNumber()
+            if solver.getConvergedReason() > 0 or not (self._may_change and left):
+                return self._checked(solver, right, solution)
+        self._too_hard = system.version
+        solution = self._run(self._strong, system.matrix, right, guess, left)
+        return self._checked(self._strong, right, solution)
+
+    def _run(
+        self,
+        solver: PETSc.KSP,
+        matrix: PETSc.Mat,
+        right: np.ndarray,
+        guess: np.ndarray | None,
+        most: int,
+    ) -> np.ndarray:
+        self._set_matrix(solver, matrix)
+        solver.setTolerances(max_it=most)
+        is_direct = solver.getType() == "preonly"
+        solver.setInitialGuessNonzero(guess is not None and not is_direct)
+        if guess is None and is_direct:
+            self.sweeps += 1
+            return self.layout.apply_at_once(solver.matSolveTranspose, right)
+        results = []
+        for column in right.T if guess is None else [right]:
+            operation = solver.solveTranspose if guess is None else solver.solve
+            results.append(self.layout.apply(operation, column, guess))
+            self.sweeps += solver.getIterationNumber()
+            if solver.getConvergedReason() < 0:
+                break
+        return np.array(results).T if guess is None else results[0]
+
+    def _set_matrix(self, solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        solver.setOperators(matrix)
+
+    def _choose(self, solver: PETSc.KSP) -> None:
+        solver.setType("gmres")
+        solver.getPC().setType("bjacobi")
+
+    def _choose_strong(self, solver: PETSc.KSP) -> None:
+        solver.setType("preonly" if self._can_factor else "gmres")
+        solver.getPC().setType("lu" if self._can_factor else "gamg")
+        if self._can_factor:
+            # On one rank, MUMPS overtakes PETSc's own factors only where they are large.
+            is_small = self.layout.comm.size == 1 and self.layout.count < 20_000
+            has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+            solver.getPC().setFactorSolverType("mumps" if has_mumps and not is_small else "petsc")
+
+    @cached_property
+    def _strong(self) -> PETSc.KSP:
+        return self._create(PREFIX + "strong_", self._choose_strong)
+
+    @cached_property
+    def _can_factor(self) -> bool:
+        is_there = self.layout.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
+        return is_there and self.layout.count <= _LARGEST_FACTORED[self._dimension]
+
+    def _create(self, prefix: str, choose: Callable[[PETSc.KSP], None]) -> PETSc.KSP:
+        solver = PETSc.KSP().create(self.layout.comm)
+        solver.setOptionsPrefix(prefix)
+        choose(solver)
+        solver.setTolerances(rtol=self._tolerance, atol=0, divtol=1e100, max_it=self._max_sweeps)
+        solver.setFromOptions()
+        return solver
+
+    def _checked(self, solver: PETSc.KSP, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
+        reason, sweeps = solver.getConvergedReason(), solver.getIterationNumber()
+        if reason > 0:
+            return solution
+        if largest(self.layout.comm, not np.abs(right).max(initial=0) < 1e150):
+            raise ConvergenceError("the filter diverged: the estimate is no longer finite")
+        if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            fault = f"did not converge in {self._max_sweeps} sweeps; raise max_sweeps or take"
+        else:
+            fault = f"broke down after {sweeps} sweeps; take"
+        raise ConvergenceError(
+            f"the Schwarz iteration {fault} a shorter time step{self._advice(solver)}"
+        )
+
+    def _advice(self, solver: PETSc.KSP) -> str:
+        prefix = solver.getOptionsPrefix()
+        return f", or choose a stronger solver, as with the PETSc option -{prefix}pc_type lu"
