@@ -59,14 +59,15 @@ class Engine:
         self.estimate = self.layout.to_state(transport.initial.nodal())
         self.accounts, self.innovations = self._open_accounts(), Innovations.none()
 
-    def advance(self, interval: Interval) -> FilterStep:
+    def advance(self, interval: Interval, *, keep: bool = False) -> FilterStep:
         with one_blas_thread():
             model, gains, filters = self.model, self.gains, self.filters
             batch = self.sensors.batch(interval, gains.region_phase)
             model.update(interval)
             self.limits.update(interval.at(0.5))
             filters.weights.update(interval)
-            stepping = model.stepping(interval.length, is_abrupt=self.loads.is_abrupt(interval))
+            is_abrupt = self.loads.is_abrupt(interval)
+            stepping = model.stepping(interval.length, is_abrupt=is_abrupt, keep=keep)
             loads = self.loads.of(interval, stepping)
 
             inputs = Signals.given(self.estimate, loads.stages, batch.values)

@@ -55,7 +55,7 @@ class History:
             control.restore(snapshot)
             intervals, records = itertools.islice(self._intervals(), self._length), []
             for number, interval in enumerate(intervals, start=snapshot.step + 1):
-                step = control.advance(interval)
+                step = control.advance(interval, keep=True)
                 records.append(
                     Record(number, step, control.error_maps(), control.innovations, control.storage)
                 )

@@ -107,8 +107,8 @@ class Control(Protocol):
     def expect(self, readings: AnyReadings, *, assimilate: bool = True) -> None:
         """Take the coming steps' readings from these, to assimilate or only to forecast."""
 
-    def advance(self, interval: Interval) -> FilterStep:
-        """Take one step."""
+    def advance(self, interval: Interval, *, keep: bool = False) -> FilterStep:
+        """Take one step. Its maps are valid until the next, or for good with ``keep``."""
 
     def error_maps(self) -> ErrorMaps:
         """Return those of the latest step."""

@@ -55,7 +55,7 @@ class Cells:
         widths = [np.ptp(self.span(axis), axis=0).max(initial=0) for axis in range(self.dimension)]
         return largest(self.mesh.comm, widths)
 
-    @cached_property
+    @property
     def midpoints(self) -> np.ndarray:
         """The mean of each cell's points."""
         return self._x.take(self._points_of_cells.T, axis=0).mean(axis=0)

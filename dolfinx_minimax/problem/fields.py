@@ -88,8 +88,8 @@ class Field:
         values, of_cells = self._values if sample is None else sample, self._nodes.of_cells
         if self._cellwise:
             return values
-        if len(values) and (values[0] == values[-1]).all() and (values == values[0]).all():
-            return np.broadcast_to(values[0], of_cells.shape + self._shape)  # takes no memory
+        if len(values) and not values.strides[0]:
+            return np.broadcast_to(values[0], of_cells.shape + self._shape)
         return values.take(of_cells, axis=0)
 
     def latest(self) -> np.ndarray:
@@ -138,7 +138,8 @@ class Field:
                     f"{self.name} has {len(parts)} component(s), but the mesh needs "
                     f"{self._shape[0]}"
                 )
-        values = np.empty((count, len(parts)))
+        # What is the same everywhere takes no memory.
+        values = np.empty((count if any(map(np.ndim, parts)) else 1, len(parts)))
         try:
             for column, part in enumerate(parts):
                 values[:, column] = np.asarray(part).astype(float, casting="same_kind")
@@ -147,7 +148,7 @@ class Field:
                 f"{self.name} must be a real number, a Constant, a Function, a UFL expression, "
                 "or a callable of (x, t) that returns one value for each column of x"
             ) from None
-        return values.reshape(count, *self._shape)
+        return np.broadcast_to(values.reshape(len(values), *self._shape), (count, *self._shape))
 
     def _check(self, values: np.ndarray, t: float) -> None:
         unusable = np.isinf(values) if self._gaps else ~np.isfinite(values)

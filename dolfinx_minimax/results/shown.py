@@ -65,7 +65,7 @@ class Shown:
         if transport.depth is not None:
             fields |= {"depth": water.after.depth, "dry": water.after.dry.astype(np.uint8)}
         if transport.is_balanced:
-            none = np.zeros_like(self._nodes.cells.midpoints)
+            none = np.zeros_like(water.places)
             fields["velocity_change"] = water.mending.velocity if water.mending else none
         return fields
 

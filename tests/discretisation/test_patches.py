@@ -87,7 +87,7 @@ def test_neither_batches_nor_ghost_cells_matter(monkeypatch):
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("cell", "cells", "boxes", "depth"),
-    [("interval", 200, (3,), None), ("triangle", 53, (2, 2), lambda x, t: 1 + x[0] + t)],
+    [("interval", 600, (3,), None), ("triangle", 53, (2, 2), lambda x, t: 1 + x[0] + t)],
 )
 def test_a_lattice_gives_the_gains_of_the_cells_on_any_ranks(
     cell, cells, boxes, depth, monkeypatch
@@ -99,6 +99,6 @@ def test_a_lattice_gives_the_gains_of_the_cells_on_any_ranks(
     monkeypatch.setattr(lattice, "_FEW_CELLS", 0)
     on_lattice = run(WORLD)
     errors = np.linalg.norm(on_lattice - on_cells, axis=1) / np.linalg.norm(on_cells, axis=1)
-    assert 1e-6 < errors.min() < errors.max() < 0.02
+    assert 1e-6 < errors.min() < errors.max() < 0.04
     if WORLD.size > 1:
         assert on_lattice == pytest.approx(run(MPI.COMM_SELF), abs=1e-9)

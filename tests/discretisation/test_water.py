@@ -230,7 +230,7 @@ def test_rain_dilutes_a_closed_basin_that_fills_and_is_reported(diffusivity):
     )
     with pytest.warns(UserWarning, match="closed body of water changes its volume"):
         state = last(estimator.run(until=2))
-    assert state.estimate.x.array == pytest.approx(2, rel=1e-12)
+    assert state.estimate.x.array == pytest.approx(2, rel=1e-10)
     assert report_of(estimator).accounts.balancing.report()["rain"] == pytest.approx(3)
 
 

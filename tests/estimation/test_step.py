@@ -83,9 +83,10 @@ def test_thin_cells_take_no_more_sweeps_on_more_subdomains(cell):
     assert many <= few <= 40
 
 
-def test_multigrid_stands_in_where_there_are_no_exact_factors(monkeypatch):
+def test_blocks_stand_in_where_the_whole_matrix_cannot_be_factored(monkeypatch):
     exact, _ = thin_cells("triangle", (2, 20), MPI.COMM_SELF)
     monkeypatch.setitem(coupler._LARGEST_FACTORED, 2, 0)
+    monkeypatch.setattr(coupler, "_LARGEST_BLOCK", 1000)
     estimate, sweeps = thin_cells("triangle", (2, 20))
     assert estimate == pytest.approx(exact, abs=1e-7)
     assert sweeps > 40

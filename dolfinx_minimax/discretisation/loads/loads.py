@@ -117,7 +117,9 @@ class Loads:
                 load = model.test(model.water.depth[:, None] * values)
                 return load, np.abs(values).max(initial=0)
             part = model.boundaries[condition]
-            return part.impose(values), np.abs(values[part.cells]).max(initial=0)
+            return part.impose(values, model.coefficients.symbols), np.abs(values[part.cells]).max(
+                initial=0
+            )
 
         pairs = [latest.get((m.version, version), partial(assemble, m.values)) for m in means]
         return [np.array(each) for each in zip(*pairs, strict=True)]

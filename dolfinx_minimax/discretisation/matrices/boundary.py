@@ -34,24 +34,26 @@ class BoundaryPart:
 
     def update(self, symbols: Values) -> None:
         """Follow the coefficients."""
-        self._symbols, self._version = symbols, self._version + 1
+        self._version += 1
         self.rates = self._rates.whole(symbols, len(Rate))
 
-    def impose(self, values: np.ndarray) -> np.ndarray:
+    def impose(self, values: np.ndarray, symbols: Values) -> np.ndarray:
         """Return the load of cellwise boundary values."""
         if not largest(self._layout.comm, (values := values[self.cells]).any()):
             return np.zeros(self._layout.owned)
-        return self._layout.add_up(np.einsum("cij,cj->ci", self._imposing(), values), self.cells)
+        return self._layout.add_up(
+            np.einsum("cij,cj->ci", self._imposing(symbols), values), self.cells
+        )
 
-    def add_to(self, matrix: PETSc.Mat) -> None:
+    def add_to(self, matrix: PETSc.Mat, symbols: Values) -> None:
         """Add what makes that load of values that are given as a state."""
         dofs = self._layout.numbers[self._layout.of_cells[self.cells]]
-        add_blocks(matrix, dofs, dofs, self._imposing())
+        add_blocks(matrix, dofs, dofs, self._imposing(symbols))
 
     @cached_property
     def _boundary(self) -> Integral:
         return Integral(self._assembly, self._assembly.forms.boundary, {self.kind: self.facets})
 
-    def _imposing(self) -> np.ndarray:
+    def _imposing(self, symbols: Values) -> np.ndarray:
         size = self._assembly.forms.element.dim
-        return self._matrices.get(self._version, lambda: self._boundary.whole(self._symbols, size))
+        return self._matrices.get(self._version, lambda: self._boundary.whole(symbols, size))

@@ -34,7 +34,7 @@ class Jumps:
 
     def __init__(self, nodes: Nodes, layout: Layout, weight: float, is_cut: np.ndarray):
         self._nodes, self._weight, facets = nodes, weight / nodes.element.degree**1.5, nodes.facets
-        self._is_inside = (facets.cells_at == 2) & (facets.add_up(is_cut) == 0)
+        self._is_inside = facets.add_up(~is_cut) == 2
         sides = self.sides()
         self._points, size = sides.shape[2:]
         # The rows of all facets are kept, so that the product has room for the rest of S.
@@ -47,7 +47,7 @@ class Jumps:
         rows = rows.reshape(-1, np.prod(sides.shape[1:3])).astype(PETSc.IntType)
         add_blocks(self._jumps, rows, layout.numbers[layout.of_cells], sides)
         self._jumps.assemble()
-        self._weighted, self._weights = PETSc.Mat(), self._jumps.createVecLeft()
+        self._weighted = PETSc.Mat()
         self._product: PETSc.Mat | None = None
 
     def assemble(self, speeds: np.ndarray, *, harmonic: bool) -> PETSc.Mat:
@@ -56,15 +56,16 @@ class Jumps:
         The harmonic mean of two cells' speeds leaves dry ground alone.
         """
         facets = self._nodes.facets
+        sums = np.zeros(facets.local_size)
         with np.errstate(divide="ignore", over="ignore"):
-            sides = np.broadcast_to(
-                speeds[:, None] ** (-1 if harmonic else 1), facets.of_cells.shape
-            )
-            means = facets.add_up(sides) / 2
-            self.speeds = np.where(self._is_inside, 1 / means if harmonic else means, 0)
-        self._weights.array_w[:] = np.repeat(-self.speeds, self._points)
+            for side in facets.of_cells.T:
+                np.add.at(sums, side, 1 / speeds if harmonic else speeds)
+            sums = facets.fold(sums)
+            self.speeds = np.where(self._is_inside, 2 / sums if harmonic else sums / 2, 0)
+        weights = self._jumps.createVecLeft()
+        weights.array_w.reshape(-1, self._points)[:] = -self.speeds[:, None]
         self._jumps.stateIncrease()  # or PETSc would take the scaled transpose for current
-        self._jumps.transpose(self._weighted).diagonalScale(R=self._weights)
+        self._jumps.transpose(self._weighted).diagonalScale(R=weights)
         self._product = self._weighted.matMult(self._jumps, self._product)
         return self._product
 

@@ -1,6 +1,5 @@
 """The coupled discrete model ``M u' = S u + f``, as distributed PETSc matrices."""
 
-import functools
 import itertools
 from collections.abc import Iterator
 
@@ -50,7 +49,6 @@ class Model:
         storages: The water at its start and at its end.
         coefficients: Its coefficients.
         mass: ``M`` in its middle.
-        operator: ``S``, which the next step overwrites.
         diagonal: That of ``M``.
         areas: The same for a depth of 1.
         on_elements: By element, the matrices ``M`` for a depth of 1, ``M``, and ``S`` of its cells.
@@ -73,7 +71,7 @@ class Model:
             for number, (kind, _) in enumerate(transport.conditions)
         ]
         self._cells = np.arange(nodes.cells.owned, dtype=np.int32)
-        self._mass, self._operator = (
+        self._mass, self._integral = (
             Integral(assembly, forms.mass, {CELLS: self._cells}),
             Latest[Integral](),
         )
@@ -85,7 +83,7 @@ class Model:
             is_cut = self._cuts.is_cut if self._cuts else np.zeros(conditions.shape, dtype=bool)
             self.jumps = Jumps(nodes, layout, scheme.stabilisation, is_cut)
         else:
-            self.operator = layout.blank_matrix(dofs, self._cuts.dofs if self._cuts else dofs[:0])
+            self._operator = layout.blank_matrix(dofs, self._cuts.dofs if self._cuts else dofs[:0])
         self.mass = layout.blank_matrix(dofs)
         self.on_elements = [self._add(self.mass, self._mass.batches({}))] * 3
         self.areas = self.diagonal = self.mass.getDiagonal().array
@@ -93,6 +91,7 @@ class Model:
         self._storages = Storages(transport, layout, water.depths.film)
         self._fields = *transport.diffusivities, transport.decay
         self.version: tuple[int, ...] = ()
+        self._is_spent = False  # whether a step's matrix has taken the place of S
         self._stepping, self._decay = Latest[Stepping](), Latest[np.ndarray]()
         self.restart(start)
 
@@ -116,6 +115,7 @@ class Model:
         version = water.version, *(field.version for field in self._fields)
         if version == self.version:
             return
+        vars(self).pop("coefficients", None)  # or the old and the new would be held at once
         self.version, self.coefficients = version, Coefficients.latest(transport, water, self.forms)
         for part in self.boundaries:
             part.update(self.coefficients.symbols)
@@ -131,15 +131,16 @@ class Model:
         depths = water.before.version, water.after.version, transport.decay.version
         self.decay = self._decay.get(depths, lambda: self.test(self.coefficients.decay))
 
-    def stepping(self, h: float, *, is_abrupt: bool = False) -> Stepping:
+    def stepping(self, h: float, *, is_abrupt: bool, keep: bool) -> Stepping:
         """Return the matrices of a step.
 
         Args:
             h: Its length.
             is_abrupt: Whether it has to damp, as after a release at a point.
+            keep: Whether they have to outlast the step. If not, they take the memory of ``S``.
         """
-        version = self.version, h, is_abrupt
-        return self._stepping.get(version, functools.partial(self._make_stepping, h, is_abrupt))
+        options = h, is_abrupt, keep
+        return self._stepping.get((self.version, *options), lambda: self._make_stepping(*options))
 
     def test(self, values: np.ndarray) -> np.ndarray:
         """Return ``∫ f φ`` for each unknown, given a cellwise ``f``."""
@@ -161,21 +162,22 @@ class Model:
         matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
         for part in self.boundaries:
             if part.kind != Facet.WALL:
-                part.add_to(matrix)
+                part.add_to(matrix, self.coefficients.symbols)
         matrix.assemble()
         return matrix
 
     def _assemble(self) -> None:
         has_depth, symbols = self.transport.depth is not None, self.coefficients.symbols
+        self._is_spent = False
         if self.jumps:
-            self.operator = self.jumps.assemble(self.coefficients.speeds, harmonic=has_depth)
+            self._operator = self.jumps.assemble(self.coefficients.speeds, harmonic=has_depth)
         else:
-            self.operator.zeroEntries()
+            self._operator.zeroEntries()
         if self._cuts:
-            self._cuts.add_to(self.operator, symbols)
-        integral = self._operator.get(self.smoothing > 0, self._bind_operator)
+            self._cuts.add_to(self._operator, symbols)
+        integral = self._integral.get(self.smoothing > 0, self._bind_operator)
         batches = integral.batches(symbols | {self.forms.smoothing: self.smoothing})
-        self.on_elements[2] = self._add(self.operator, batches)
+        self.on_elements[2] = self._add(self._operator, batches)
         if has_depth:
             self.mass, self.on_elements[1] = self._weighted_mass(self.water.depth)
             self.diagonal = self.mass.getDiagonal().array
@@ -204,10 +206,12 @@ class Model:
         matrix.assemble()
         return sums
 
-    def _make_stepping(self, h: float, is_abrupt: bool) -> Stepping:
+    def _make_stepping(self, h: float, is_abrupt: bool, keep: bool) -> Stepping:
         layout, water, swell = self.layout, self.water, None
         PETSc.garbage_cleanup(layout.comm)  # which frees the matrices of earlier steps
-        rates = -self.operator.getDiagonal().array / self.diagonal
+        if self._is_spent:
+            self._assemble()
+        rates = -self._operator.getDiagonal().array / self.diagonal
         extremes = [h * rates.max(initial=0), -self.diagonal.min(initial=np.inf)]
         stiffness, unit = np.abs(largest(layout.comm, extremes)).tolist()
         count, is_stiff, tilt = 1, False, 0.0
@@ -221,7 +225,9 @@ class Model:
             swell, _ = self._weighted_mass((water.after.depth - water.before.depth) / count)
 
         def system(number: int) -> System:
-            mass, matrix, sums = self.mass, self.operator.copy(), None
+            mass, sums = self.mass, None
+            self._is_spent = not keep and (swell is None or number == count - 1)
+            matrix = self._operator if self._is_spent else self._operator.copy()
             if swell is not None:
                 mass = mass.copy()
                 mass.axpy(number + 1 - share - count / 2, swell, _SUBSET)

@@ -69,7 +69,7 @@ class Lattice(Elements):
         self._interpolation = sparse.csr_array(
             (values.ravel(), tuple(each.ravel() for each in places)),
             (unknowns.local_size, self.layout.local_size),
-        )
+        ).copy()  # without the room that the repeated entries took
 
     @property
     def positions(self) -> np.ndarray:

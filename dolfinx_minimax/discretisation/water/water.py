@@ -42,6 +42,7 @@ class Water:
         depth: Each cell's depth in the middle of the step.
         wet: Whether each cell is wet at either end.
         balanced: The balanced flow, if there is one.
+        places: The midpoints of the cells, if so.
         mending: How it differs from the given one.
         version: Grows whenever any of these changes.
     """
@@ -53,6 +54,7 @@ class Water:
         if transport.is_balanced:
             self.fluxes = FluxSpace(nodes, flux_degree(nodes, transport.depth is not None))
             self._balancer = Balancer(transport, self.fluxes)
+            self.places = nodes.cells.midpoints + nodes.cells.origin
         self.balanced: Balanced | None = None
         self.mending: Mending | None = None
         self.version = 0

@@ -51,7 +51,7 @@ class Balancing:
         parts = mending.changed, mending.flowing, rain, rain - mending.rain, mending.seepage
         sums = total(comm, [*(h * part.sum() for part in parts), volumes @ water.depth]).tolist()
         changed, flowing, rained, evaporated, seeped, volume = sums
-        places, wettest = cells.midpoints + cells.origin, self.wettest
+        places, wettest = water.places, self.wettest
         if rained or evaporated or seeped:
             unnamed = (np.abs(mending.rain) + mending.seepage) / volumes
             wettest = worse(comm, wettest, unnamed, t, places)

@@ -54,13 +54,15 @@ class ContinuousGains:
         if len(batch) and self._pseudo_observations:
             noise = float(np.sqrt(np.mean(batch.noise**2)))
             weights.state = dataclasses.replace(weights.state, noise=noise)
-        blocks = self._blocks.get((filters.model.version, filters.version), self._operators)
+        blocks = self._blocks.get(
+            (system.version, filters.version), lambda: self._own_blocks(system)
+        )
         upwind = self._upwind.get(system.version, lambda: Upwind(filters.model, system))
         inflow = filters.patches.gather(upwind.is_inflow & bool(weights.state.noise))
         with collectively(filters.comm):
             parts = [
-                self._advance(local, operator, system, batch, inflow[local.patch.dofs])
-                for local, operator in zip(filters, blocks, strict=True)
+                self._advance(local, block, system, batch, inflow[local.patch.dofs])
+                for local, block in zip(filters, blocks, strict=True)
             ]
         found = [part for part in parts if part is not None]
         if not largest(filters.comm, len(found)):
@@ -70,7 +72,7 @@ class ContinuousGains:
     def _advance(
         self,
         local: LocalFilter,
-        operator: sparse.csr_array,
+        block: sparse.csr_array,
         system: System,
         batch: Batch,
         inflow: np.ndarray,
@@ -90,22 +92,24 @@ class ContinuousGains:
             w = weights.trace_weights(nodes, self._weights.state.noise or 1.0)
 
         weighted, h = w @ seen, system.h
-        drift, information = weights.inverse_mass @ operator, (seen.T @ weighted).toarray()
+        drift = weights.inverse_mass @ (local.mass - block) / system.weight
+        information = (seen.T @ weighted).toarray()
         disturbance = weights.disturbance()
         after = local.checked(mobius_step(Dense(before), drift, disturbance, information, h).array)
         local.set_state(dataclasses.replace(local.state, sigma=after))
         if not seen.shape[0]:
             return None
         gain = h / 4 * (local.mass @ (weighted @ (before + after)).T)
-        block = (local.mass - h / 2 * operator).toarray() + gain @ implicit
-        return LocalFeedback(local.patch.dofs, gain, LU(block), seen, rows)
+        return LocalFeedback(
+            local.patch.dofs, gain, LU(block.toarray() + gain @ implicit), seen, rows
+        )
 
-    def _operators(self) -> list[sparse.csr_array]:
-        """Return each subdomain's own block of ``S``."""
+    def _own_blocks(self, system: System) -> list[sparse.csr_array]:
+        """Return each subdomain's own block of ``M − h/2 S``."""
         dofs = self.filters.patches.dofs
         rising = np.sort(dofs).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(rising, PETSc.COMM_SELF)
-        (blocks,) = self.filters.model.operator.createSubMatrices(chosen)
-        blocks = sparse.csr_array(blocks.getValuesCSR()[::-1], shape=blocks.size)
+        (blocks,) = system.matrix.createSubMatrices(chosen)
+        blocks = system.unit * sparse.csr_array(blocks.getValuesCSR()[::-1], shape=blocks.size)
         places = (rising.searchsorted(dofs[local.patch.dofs]) for local in self.filters)
         return [blocks[mine][:, mine] for mine in places]

@@ -38,15 +38,14 @@ class Upwind:
 
     def __init__(self, model: Model, system: System):
         layout = model.layout
-        starts, columns, entries = model.operator.getValuesCSR()
+        starts, columns, entries = system.matrix.getValuesCSR()
+        entries *= -system.unit
         rows, nodes = (
             np.repeat(np.arange(layout.owned), np.diff(starts)),
             layout.nodes[: layout.owned],
         )
         # The entry between a node's two sides is the inflow there; the limit is a Courant number.
-        enters = (system.weight * entries > 1e-9 * model.diagonal[rows]) & (
-            columns != layout.first + rows
-        )
+        enters = (entries > 1e-9 * model.diagonal[rows]) & (columns != layout.first + rows)
         enters[enters] = (
             Route(layout.comm, layout.owned, columns[enters]).fetch(nodes) == nodes[rows[enters]]
         )

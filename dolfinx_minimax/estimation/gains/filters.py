@@ -81,7 +81,7 @@ class LocalFilters:
         if not self.active.any():
             return np.zeros(self.model.layout.owned)
         variances = np.concatenate([[], *(local.variances() for local in self)])
-        return np.sqrt(np.maximum(self.patches.scatter(variances), 0))
+        return self.patches.scatter(np.sqrt(variances.clip(0))).clip(0)
 
     def spread_at(self, network: Network) -> np.ndarray:
         """Return the expected spread of what each point sensor sees, and 0 for regions."""

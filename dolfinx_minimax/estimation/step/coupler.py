@@ -15,7 +15,8 @@ from dolfinx_minimax.parallel import largest, total
 PREFIX = "minimax_"
 _MARGIN = 0.1  # a preconditioned residual understates the error
 _VERY_STIFF = 1e3  # from here it does so by too much, unless the preconditioner is strong
-_LARGEST_FACTORED = {1: math.inf, 2: 4e6, 3: 1e5}  # unknowns, by dimension
+_LARGEST_FACTORED = {1: math.inf, 2: 4e6, 3: 4e5}  # unknowns, by dimension
+_LARGEST_BLOCK = 50_000
 _USUAL_SWEEPS = 8
 
 
@@ -23,8 +24,8 @@ class Coupler:
     """Solves the system of all subdomains at once. Collective, as are its methods.
 
     GMRES accelerates Schwarz sweeps, with incomplete factors on each rank. Where diffusion or a
-    long step couples too strongly for those, exact factors take over, or multigrid if they would
-    be too large. The two solvers have the options prefixes ``minimax_`` and ``minimax_strong_``.
+    long step couples too strongly for those, exact factors take over: of the whole matrix if that can
+    be done, and otherwise of large overlapping blocks. The two solvers have the options prefixes ``minimax_`` and ``minimax_strong_``.
 
     Args:
         layout: The unknowns.
@@ -101,19 +102,31 @@ class Coupler:
 
     def _set_matrix(self, solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
         solver.setOperators(matrix)
+        blocks, options = solver.getPC(), PETSc.Options(solver.getOptionsPrefix())
+        if blocks.getType() == "asm" and not options.hasName("sub_pc_type"):
+            blocks.setUp()
+            for block in blocks.getASMSubKSP():
+                block.getPC().setType("lu")
 
     def _choose(self, solver: PETSc.KSP) -> None:
         solver.setType("gmres")
         solver.getPC().setType("bjacobi")
 
     def _choose_strong(self, solver: PETSc.KSP) -> None:
-        solver.setType("preonly" if self._can_factor else "gmres")
-        solver.getPC().setType("lu" if self._can_factor else "gamg")
+        layout, factors = self.layout, solver.getPC()
         if self._can_factor:
+            solver.setType("preonly")
+            factors.setType("lu")
             # On one rank, MUMPS overtakes PETSc's own factors only where they are large.
-            is_small = self.layout.comm.size == 1 and self.layout.count < 20_000
+            is_small = layout.comm.size == 1 and layout.count < 20_000
             has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-            solver.getPC().setFactorSolverType("mumps" if has_mumps and not is_small else "petsc")
+            factors.setFactorSolverType("mumps" if has_mumps and not is_small else "petsc")
+        else:  # multigrid would fail on thin cells
+            solver.setType("gmres")
+            solver.setGMRESRestart(100)
+            factors.setType("asm")
+            factors.setASMOverlap(2)
+            factors.setASMLocalSubdomains(layout.owned // _LARGEST_BLOCK + 1)
 
     @cached_property
     def _strong(self) -> PETSc.KSP:

@@ -68,13 +68,6 @@ class Sweeps(Coupler):
         blocks.setASMOverlap(0)
         blocks.setASMLocalSubdomains(len(self._parts), self._parts)
 
-    def _set_matrix(self, solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
-        solver.setOperators(matrix)
-        blocks = solver.getPC()
-        blocks.setUp()
-        for block in blocks.getASMSubKSP() if blocks.getType() == "asm" else ():
-            block.getPC().setType("lu")
-
     def _advice(self, solver: PETSc.KSP) -> str:
         return " or fewer subdomains. The default method copes with strong coupling"
 
