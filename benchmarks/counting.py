@@ -7,8 +7,6 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_minimax.estimation.filter import engine_of
-
 
 class Counter(MPI.Intracomm):
     __module__ = "mpi4py.MPI"  # by which petsc4py knows a communicator
@@ -25,15 +23,12 @@ class Counter(MPI.Intracomm):
         self._event.begin()
         # PETSc's log gives the mean of what is sent and received.
         return {
-            "sweeps": engine_of(estimator).planner.coupler.sweeps,
+            "sweeps": estimator._engine.coupler.sweeps,
             "messages": petsc["numMessages"],
             "message_bytes": petsc["messageLength"],
             "collectives": self.collectives + petsc["numReductions"],
             "collective_bytes": self.collective_bytes,
         }
-
-    def cells(self, estimator):
-        return len(engine_of(estimator).layout.share.cells)
 
 
 def _counted(name):

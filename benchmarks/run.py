@@ -11,13 +11,14 @@ import against_peers
 import kernels
 import scaling
 import water
+import yardstick
 
 PARTS = {
     part.__name__: part
     for part in (
+        *(yardstick.baseline, yardstick.million, yardstick.volume, yardstick.ranks),
         *(against_peers.paper, against_peers.filterpy, against_peers.letkf, kernels.riccati),
-        *(scaling.subdomains, scaling.ranks, scaling.certificates, scaling.communication),
-        *(scaling.million, water.depth),
+        *(scaling.subdomains, scaling.certificates, scaling.communication, water.depth),
     )
 }
 

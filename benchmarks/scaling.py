@@ -1,29 +1,13 @@
 """How time, memory and communication grow with the domain, the ranks and the run."""
 
-import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from workload import measure
 
 PICTURE = Path("results/scaling.png")
 LATENCY, BANDWIDTH = 5e-6, 1e9  # assumed for the projection: seconds a message, and bytes a second
-
-
-def measure(task="run", ranks=1, **options):
-    command = [
-        sys.executable,
-        str(Path(__file__).with_name("workload.py")),
-        task,
-        json.dumps(options),
-    ]
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    output = subprocess.run(
-        launcher + command, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
-    return json.loads(output.splitlines()[-1])
 
 
 def subdomains():
@@ -33,28 +17,6 @@ def subdomains():
             f"300 subdomains against 30: {large[key] / small[key]:.1f} times the {name} "
             f"({large[key]:.1f} against {small[key]:.1f} {key})"
         )
-
-
-def ranks():
-    """The runs take turns, since the machine's speed drifts."""
-    case = {"boxes": [10, 10], "sensors": 200, "steps": 20}
-    one, two = np.transpose([[measure(ranks=n, **case)["step"] for n in (1, 2)] for _ in range(5)])
-    print(
-        f"Two ranks against one, 100 subdomains: {one.sum() / two.sum():.2f} times as fast "
-        f"({one.mean():.3f} s, {two.mean():.3f} s a step; turns: {np.round(one / two, 2)})"
-    )
-
-
-def million():
-    case = {"boxes": [10, 10], "side": 100, "cell": "triangle", "automatic": True, "steady": True}
-    case |= {"length": 0.35, "spread": False}
-    free, filtered = measure(sensors=0, steps=10, **case), measure(sensors=200, steps=100, **case)
-    print(
-        f"{filtered['dofs']} unknowns on {filtered['subdomains']} subdomains: "
-        f"{filtered['megabytes'] / 1e3:.1f} GB; "
-        f"a step costs {filtered['step'] / free['step']:.2f} free steps "
-        f"({filtered['step']:.2f} s); {filtered['seconds']:.0f} s in all"
-    )
 
 
 def certificates():
@@ -79,7 +41,7 @@ def communication():
         )
         for n, (a, b) in shapes.items()
     }
-    columns = "cells", "sweeps", "messages", "message_bytes", "collectives", "collective_bytes"
+    columns = "sweeps", "messages", "message_bytes", "collectives", "collective_bytes"
     print("The most on any rank, for a step:\n| ranks | " + " | ".join(columns) + " |")
     for n in list(shapes)[1:]:
         print(f"| {n} | " + " | ".join(f"{counts[n][key]:.0f}" for key in columns) + " |")

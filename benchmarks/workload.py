@@ -2,6 +2,7 @@
 
 import json
 import re
+import subprocess
 import sys
 import time
 import tracemalloc
@@ -22,29 +23,28 @@ def build(
     boxes,
     *,
     side=15,
-    cell="quadrilateral",
-    automatic=False,
-    steady=False,
     length=0.25,
     spread=True,
     counter=None,
 ):
     """A swirling flow over unit squares of ``side`` cells each way, so that no two are alike."""
     cells = [side * count for count in boxes]
-    domain = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), boxes], cells, mesh.CellType[cell])
+    domain = mesh.create_rectangle(
+        MPI.COMM_WORLD, [(0, 0), boxes], cells, mesh.CellType.quadrilateral
+    )
 
-    def velocity(x, t=0.0):
+    def velocity(x, t):
         return 3 / side * (1 + 0.3 * np.sin(x[1] + t / 5)), 2 / side * np.cos(x[0] - t / 7)
 
     transport = dm.Transport(
         fem.functionspace(domain, ("Lagrange", 1)),
-        velocity=(lambda x: velocity(x)) if steady else velocity,
+        velocity=velocity,
         diffusivity=1e-3 / side,
         initial=lambda x: np.sin(x[0]) * np.sin(x[1]),
     )
     if counter:
-        transport.nodes.comm = counter
-    decomposition = None if automatic else dm.Decomposition.boxes(domain, boxes)
+        transport.nodes.comm = transport.nodes.facets.comm = counter
+    decomposition = dm.Decomposition.boxes(domain, boxes)
     uncertainty = dm.Uncertainty(initial=1.0, model=0.05, length=length)
     return dm.MinimaxFilter(transport, uncertainty, decomposition, dt=DT, spread=spread)
 
@@ -53,6 +53,15 @@ def scattered_readings(boxes, sensors, steps):
     places = np.random.default_rng(0).uniform((0, 0), boxes, (sensors, 2))
     times = np.repeat(DT * np.arange(1, steps + 1), sensors)
     return dm.Readings(times, np.tile(places, (steps, 1)), np.zeros(len(times)), 0.05)
+
+
+def measure(task="run", ranks=1, script=__file__, **options):
+    command = [sys.executable, str(script), task, json.dumps(options)]
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    output = subprocess.run(
+        launcher + command, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
+    return json.loads(output.splitlines()[-1])
 
 
 def megabytes():
@@ -89,7 +98,6 @@ def run(boxes, sensors, steps, count=False, **options):
             name: (value - before[name]) / (steps - 1)
             for name, value in counter.totals(estimator).items()
         }
-        report["cells"] = counter.cells(estimator)
     return {name: comm.allreduce(value, MPI.MAX) for name, value in report.items()}
 
 

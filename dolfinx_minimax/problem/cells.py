@@ -96,7 +96,7 @@ class Cells:
         slopes = self.element.tabulate(1, reference[: 1 if self.is_affine else None])[1:, :, :, 0]
         points = self._x.T.take(self._points_of_cells[cells].T, axis=1)
         # With the cells last in memory, NumPy's loops over them are fast.
-        return np.tensordot(slopes, points, (2, 1)).transpose(3, 1, 2, 0)
+        return (slopes @ points[:, None]).transpose(3, 2, 0, 1)
 
     def of_facets(self) -> np.ndarray:
         """Return this rank's numbers for the facets of each cell."""

@@ -20,7 +20,16 @@ ROOT = Path(__file__).parents[2]
 PACKAGE = ROOT / "dolfinx_minimax"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    *("errors", "_platform", "caching", "parallel", "problem", "discretisation", "estimation"),
+    *(
+        "errors",
+        "_platform",
+        "caching",
+        "algebra",
+        "parallel",
+        "problem",
+        "discretisation",
+        "estimation",
+    ),
     *("certification", "calibration", "formats", "case", "results", "plots", "cli"),
 ]
 

@@ -203,8 +203,8 @@ class Subdivision:
         maps = cells.element.tabulate(1, flat).reshape(1 + cells.dimension, *shape)
         geometry = cells.points(chosen)
         at = slice(1 if cells.is_affine else inner)
-        jacobians = np.stack([slopes[:, at] @ geometry for slopes in maps[1:]], axis=3)
-        points = maps[0] @ geometry
+        jacobians = np.stack([_combine(slopes[:, at], geometry) for slopes in maps[1:]], axis=3)
+        points = _combine(maps[0], geometry)
         by_point = np.ascontiguousarray(points.swapaxes(0, 1))
         return _Boxes(
             chosen,
@@ -214,3 +214,11 @@ class Subdivision:
             cells.as_columns(by_point.min(axis=0)),
             cells.as_columns(by_point.max(axis=0)),
         )
+
+
+def _combine(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return ``weights @ points`` for each box, as a single product if all share the weights."""
+    if len(weights) > 1:
+        return weights @ points
+    spread = np.kron(weights[0].T, np.eye(points.shape[2]))
+    return (points.reshape(len(points), -1) @ spread).reshape(len(points), -1, points.shape[2])

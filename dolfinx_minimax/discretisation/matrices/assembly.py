@@ -10,13 +10,13 @@ import numpy as np
 from dolfinx import cpp, fem, graph, la
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
 from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Forms
 
 _ENTRIES_AT_ONCE = 2**17  # of cell matrices, which so stay in the cache
 
 Selection = np.ndarray | slice
+Batches = Iterator[tuple[Selection, np.ndarray]]
 # The value of each symbol: a number for a constant, and otherwise a cellwise array.
 Values = Mapping[Any, Any]
 
@@ -41,7 +41,7 @@ class Assembly:
         self._constants = {forms.smoothing: fem.Constant(mesh, 0.0)}
 
     def bind(self, compiled: Any, domains: Mapping[int, np.ndarray]) -> fem.Form:
-        """Attach a compiled form to cells and to (cell, local facet) pairs, given by their kinds."""
+        """Attach a compiled form to cells and to (cell, local facet) pairs, given by kind."""
         entities: dict[fem.IntegralType, list[tuple[int, np.ndarray]]] = {}
         form = compiled.ufl_form
         for measure, kind in {(i.integral_type(), i.subdomain_id()) for i in form.integrals()}:
@@ -109,7 +109,7 @@ class Integral:
             if len(mine):
                 self._batches.append((where, places, assembly.bind(compiled, inside)))
 
-    def batches(self, values: Values) -> Iterator[tuple[Selection, np.ndarray]]:
+    def batches(self, values: Values) -> Batches:
         """Yield some cells and the integral on each of them, which the next batch overwrites."""
         for cells, places, form in self._batches:
             self._assembly.set(values, cells, places)
@@ -119,14 +119,6 @@ class Integral:
         """Return the integral on each of ``cells``, which has so many columns."""
         none = np.empty((0, self._assembly.forms.element.dim, width))
         return np.concatenate([none, *(each.copy() for _, each in self.batches(values))])
-
-
-def add_blocks(
-    matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray
-) -> None:
-    """Add a dense block to a matrix for each row of global ``rows`` and ``columns``."""
-    if len(blocks):
-        matrix.setValuesRCV(rows, columns, blocks.reshape(len(blocks), -1), addv=True)
 
 
 def _space(mesh: Mesh, cells: int, batch: int, element: Any) -> fem.FunctionSpace:

@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_minimax.algebra import add_blocks
 from dolfinx_minimax.caching import Latest
-from dolfinx_minimax.discretisation.matrices.assembly import Assembly, Integral, Values, add_blocks
+from dolfinx_minimax.discretisation.matrices.assembly import Assembly, Integral, Values
 from dolfinx_minimax.discretisation.matrices.forms import Facet, Rate
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.parallel import largest

@@ -29,21 +29,24 @@ class Coefficients:
     @classmethod
     def latest(cls, transport: Transport, water: Water, forms: Forms) -> "Coefficients":
         """Take the latest values of the fields and the water."""
-        diffusivities = [field.cellwise() for field in transport.diffusivities]
-        decay, mobile = transport.decay.cellwise(), None
+        diffusivities = [_thin(field.cellwise()) for field in transport.diffusivities]
+        decay, mobile = _thin(transport.decay.cellwise()), None
         if transport.depth is not None:
             mobile = (water.depth * water.wet)[:, None]
             decay = water.depth[:, None] * decay
             diffusivities = [mobile * values for values in diffusivities]
 
         loss = decay
-        if (balanced := water.balanced) is not None:
-            flux = balanced.at_nodes
-            given = balanced.flux.reshape(flux.shape) if forms.maps_flux else flux
-            loss = decay + (water.depth * balanced.rain)[:, None]
+        if (flux := water.flux) is not None:
+            given = flux if water.reference_flux is None else water.reference_flux
+            loss = decay + (water.depth * water.rain)[:, None]
         else:
             flux = transport.velocity.cellwise()
             flux = given = flux if mobile is None else mobile[..., None] * flux
+        shape = transport.nodes.of_cells.shape
+        decay, loss, *diffusivities = (
+            np.broadcast_to(a, shape) for a in (decay, loss, *diffusivities)
+        )
         symbols = {forms.flux: given, forms.decay: loss}
         symbols |= dict(zip(forms.diffusivities, diffusivities, strict=True))
         return cls(symbols, flux, decay)
@@ -52,6 +55,11 @@ class Coefficients:
     def speeds(self) -> np.ndarray:
         """The root mean square of ``q`` in each cell."""
         return np.sqrt(np.einsum("cni,cni->c", self.flux, self.flux) / self.flux.shape[1])
+
+
+def _thin(cellwise: np.ndarray) -> np.ndarray:
+    """Return a single column if all are one in memory."""
+    return cellwise if cellwise.strides[1] else cellwise[:, :1]
 
 
 def typical_rates(transport: Transport, water: Water) -> tuple[float, float, float]:

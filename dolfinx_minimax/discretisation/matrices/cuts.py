@@ -69,6 +69,5 @@ class Cuts:
         """Add their part of ``S``, given the cellwise values of its coefficients."""
         copies = {symbol: self._route.fetch(values) for symbol, values in symbols.items()}
         self._assembly.set(copies, slice(None), slice(self._size))
-        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)  # which a product sets
         matrix.setLGMap(self._numbering, self._numbering)
         petsc.assemble_matrix(matrix, self._form)

@@ -7,7 +7,7 @@ each facet, does, and a product costs a small part of an assembly over the facet
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_minimax.discretisation.matrices.assembly import add_blocks
+from dolfinx_minimax.algebra import add_blocks, writable
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.problem.cells import (
     SKEW,
@@ -67,7 +67,7 @@ class Jumps:
         self._jumps.stateIncrease()  # or PETSc would take the scaled transpose for current
         self._jumps.transpose(self._weighted).diagonalScale(R=weights)
         self._product = self._weighted.matMult(self._jumps, self._product)
-        return self._product
+        return writable(self._product)
 
     def sides(self) -> np.ndarray:
         """Return each cell's part of ``G``, with shape (cells, facets, points, functions)."""
@@ -77,8 +77,9 @@ class Jumps:
         slopes = np.empty((cells.owned, *points.shape[:2], nodes.element.dim))
         sizes = np.empty(slopes.shape[:3])
         for side, normal in enumerate(reference_normals(shape) / weights.sum()):
-            jacobians = cells.jacobians(points[side])
-            signed, minors = determinants(jacobians), cofactors(jacobians)
+            if not (side and cells.is_affine):
+                jacobians = cells.jacobians(points[side])
+                signed, minors = determinants(jacobians), cofactors(jacobians)
             normals = np.einsum("cqik,k->cqi", minors, normal)
             areas = np.sqrt(np.einsum("cqi,cqi->cq", normals, normals))
             across = np.einsum(

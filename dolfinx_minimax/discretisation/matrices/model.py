@@ -1,18 +1,18 @@
 """The coupled discrete model ``M u' = S u + f``, as distributed PETSc matrices."""
 
 import itertools
-from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_minimax.algebra import add_blocks, writable
 from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.matrices import stepping
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
+    Batches,
     Integral,
-    Selection,
-    add_blocks,
 )
 from dolfinx_minimax.discretisation.matrices.boundary import BoundaryPart
 from dolfinx_minimax.discretisation.matrices.coefficients import Coefficients
@@ -51,7 +51,8 @@ class Model:
         mass: ``M`` in its middle.
         diagonal: That of ``M``.
         areas: The same for a depth of 1.
-        on_elements: By element, the matrices ``M`` for a depth of 1, ``M``, and ``S`` of its cells.
+        element_masses: For each element, ``M`` of its cells for a depth of 1.
+        element_operators: Likewise ``S``, without the terms between cells.
         decay: The weights whose product with a state is the rate at which its mass decays.
         decay_rates: The fastest decay and the fastest growth.
         smoothing: How far, from 0 to 1, a flow through the walls makes it smooth.
@@ -85,7 +86,7 @@ class Model:
         else:
             self._operator = layout.blank_matrix(dofs, self._cuts.dofs if self._cuts else dofs[:0])
         self.mass = layout.blank_matrix(dofs)
-        self.on_elements = [self._add(self.mass, self._mass.batches({}))] * 3
+        self.element_masses = self._add(self.mass, self._masses())
         self.areas = self.diagonal = self.mass.getDiagonal().array
 
         self._storages = Storages(transport, layout, water.depths.film)
@@ -147,7 +148,7 @@ class Model:
         if not largest(self.layout.comm, values.any()):
             return np.zeros(self.layout.owned)
         loads = np.empty(values.shape)
-        for cells, matrices in self._mass.batches({}):
+        for cells, matrices in self._masses():
             np.einsum("cij,cj->ci", matrices, values[cells], out=loads[cells])
         return self.layout.add_up(loads)
 
@@ -158,8 +159,7 @@ class Model:
 
     def boundary_operator(self) -> PETSc.Mat:
         """Return the matrix that makes ``f`` of boundary values, given as a state."""
-        matrix = self.mass.duplicate()
-        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+        matrix = writable(self.mass.duplicate())
         for part in self.boundaries:
             if part.kind != Facet.WALL:
                 part.add_to(matrix, self.coefficients.symbols)
@@ -177,9 +177,9 @@ class Model:
             self._cuts.add_to(self._operator, symbols)
         integral = self._integral.get(self.smoothing > 0, self._bind_operator)
         batches = integral.batches(symbols | {self.forms.smoothing: self.smoothing})
-        self.on_elements[2] = self._add(self._operator, batches)
+        self.element_operators = self._add(self._operator, batches)
         if has_depth:
-            self.mass, self.on_elements[1] = self._weighted_mass(self.water.depth)
+            self.mass = self._weighted_mass(self.water.depth)
             self.diagonal = self.mass.getDiagonal().array
 
     def _bind_operator(self) -> Integral:
@@ -188,21 +188,31 @@ class Model:
             domains[part.kind] = np.vstack([domains.get(part.kind, part.facets[:0]), part.facets])
         return Integral(self._assembly, self.forms.operator, domains)
 
-    def _weighted_mass(self, depth: np.ndarray) -> tuple[PETSc.Mat, np.ndarray]:
-        matrix = self.mass.duplicate()
-        batches = ((c, depth[c, None, None] * each) for c, each in self._mass.batches({}))
-        return matrix, self._add(matrix, batches)
+    def _masses(self) -> Batches:
+        """Yield cells and their ``M``. Those of affine cells differ only by their volumes."""
+        cells, size = self.transport.nodes.cells, self._assembly.batch
+        if not (cells.is_affine and cells.owned):
+            return self._mass.batches({})
+        batches = (slice(start, start + size) for start in range(0, cells.owned, size))
+        return ((each, cells.volumes[each, None, None] * self._unit_mass) for each in batches)
 
-    def _add(
-        self, matrix: PETSc.Mat, batches: Iterator[tuple[Selection, np.ndarray]]
-    ) -> np.ndarray:
-        """Add cell matrices to a matrix, and return their sums by element."""
+    @cached_property
+    def _unit_mass(self) -> np.ndarray:
+        return next(self._mass.batches({}))[1][0] / self.transport.nodes.cells.volumes[0]
+
+    def _weighted_mass(self, depth: np.ndarray) -> PETSc.Mat:
+        matrix = writable(self.mass.duplicate())
+        self._add(matrix, ((c, depth[c, None, None] * each) for c, each in self._masses()), False)
+        return matrix
+
+    def _add(self, matrix: PETSc.Mat, batches: Batches, by_element: bool = True) -> np.ndarray:
+        """Add cell matrices to a matrix, and return their sums by element if those are wanted."""
         layout, sums = self.layout, self.elements.blank()
-        matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
         for cells, matrices in batches:
             dofs = layout.numbers[layout.of_cells[cells]]
             add_blocks(matrix, dofs, dofs, matrices)
-            self.elements.add(sums, cells, matrices)
+            if by_element:
+                self.elements.add(sums, cells, matrices)
         matrix.assemble()
         return sums
 
@@ -222,7 +232,7 @@ class Model:
             tilt = stepping.tilt_for(decay, growth, is_stiff)
         share = stepping.implicit_share(is_stiff)
         if is_stiff and water.before.version != water.after.version:
-            swell, _ = self._weighted_mass((water.after.depth - water.before.depth) / count)
+            swell = self._weighted_mass((water.after.depth - water.before.depth) / count)
 
         def system(number: int) -> System:
             mass, sums = self.mass, None

@@ -108,7 +108,7 @@ class Patches:
             own.append(dofs[chosen[is_own]].ravel()[first])
         self.dofs = np.concatenate(own)
         self._to_dofs = Route(self.comm, layout.owned, self.dofs)
-        self._matrices, self._inflow = [route.fetch(model.on_elements[0])] * 3, np.empty(0)
+        self._masses = route.fetch(model.element_masses)
         self._version: tuple[int, ...] = ()
         self._sizes: dict[Field, Latest[np.ndarray]] = {}
         self._jumps: dict[int, tuple[sparse.csr_array, np.ndarray]] = {}
@@ -159,8 +159,10 @@ class Patches:
         model, elements = self._model, self._elements
         if self._version != model.version:
             self._version = model.version
-            for number in (2,) if model.transport.depth is None else (1, 2):
-                self._matrices[number] = self._to_elements.fetch(model.on_elements[number])
+            self._operators = self._to_elements.fetch(model.element_operators)
+            if model.transport.depth is not None:
+                depths = self._to_elements.fetch(elements.mean(model.water.depth))
+                self._weighted_masses = depths[:, None, None] * self._masses
             inflow = elements.layout.sum_sides(elements.coarsen(model.rate(Rate.INFLOW)))
             self._inflow = self._to_nodes.fetch(inflow)
             if self._is_stabilised and model.jumps:
@@ -168,11 +170,11 @@ class Patches:
 
     def mass(self, patch: Patch, *, with_depth: bool = False) -> sparse.csr_array:
         """Return a patch's ``M``, for the present depth or for one of 1."""
-        return patch.assemble(self._matrices[with_depth])
+        return patch.assemble(self._weighted_masses if with_depth else self._masses)
 
     def operator(self, patch: Patch) -> tuple[sparse.csr_array, np.ndarray]:
         """Return a patch's ``S``, and each node's inflow through its edge and through the boundary."""
-        operator, size = patch.assemble(self._matrices[2]), len(patch.places)
+        operator, size = patch.assemble(self._operators), len(patch.places)
         inflows = np.column_stack([np.zeros(size), self._inflow[patch.places]])
         # Only advection is not symmetric, and inside the patch its sums by column cancel.
         entering = np.bincount(operator.indices, operator.data, size)

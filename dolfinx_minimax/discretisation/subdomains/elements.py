@@ -12,7 +12,7 @@ from dolfinx_minimax.problem.nodes import Nodes
 
 
 class Elements:
-    """The cells themselves. Collective, as are its methods but for ``add`` and ``blank``.
+    """The cells themselves. Collective, as are its methods that leave an element.
 
     Attributes:
         mesh_nodes: The user's space.
@@ -57,6 +57,10 @@ class Elements:
     def add(self, sums: np.ndarray, cells: np.ndarray | slice, matrices: np.ndarray) -> None:
         """Add these cells' matrices to those of their elements."""
         sums[cells] = matrices
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Return each element's mean of a value in each cell."""
+        return values
 
     def sizes(self, field: Field) -> np.ndarray:
         """Return the typical size of a field that is not negative, at each owned node."""

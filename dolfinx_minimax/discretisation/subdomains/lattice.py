@@ -8,7 +8,7 @@ from scipy import sparse
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
-from dolfinx_minimax.parallel import joined
+from dolfinx_minimax.parallel import Route, joined
 from dolfinx_minimax.problem.cells import Cells, position_keys
 from dolfinx_minimax.problem.entities import Entities, number_keys
 from dolfinx_minimax.problem.fields import Field
@@ -45,7 +45,7 @@ class Lattice(Elements):
         keys = np.ravel_multi_index((*boxes.T, self.labels), (*shape, count))
         keys, element = np.unique(keys, return_inverse=True)
         *indices, labels = np.unravel_index(keys, (*shape, count))
-        self.labels = labels.astype(np.int32)
+        self.labels, self._parts = labels.astype(np.int32), Route.by_key(nodes.comm, keys)
         self._element, self._boxes = element.astype(np.int32), np.column_stack(indices)
 
         corners = np.moveaxis(self._boxes[:, None] + self._corners, 2, 0)
@@ -89,13 +89,17 @@ class Lattice(Elements):
         for a, b in np.ndindex(products.shape[:2]):
             np.add.at(sums[:, a, b], elements, products[a, b])
 
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        sums = np.column_stack([self._integrate(values), self._integrate(1.0)])
+        sums = self._parts.fetch(self._parts.add_up(sums))
+        return sums[:, 0] / sums[:, 1]
+
     def sizes(self, field: Field) -> np.ndarray:
         squares = np.einsum("cn,cn->c", field.cellwise(), field.cellwise())
-        counts = np.full(len(squares), self.mesh_nodes.element.dim)
-        sums = np.array(
-            [np.bincount(self._element, each, len(self.labels)) for each in (squares, counts)]
+        sums = np.column_stack(
+            [self._integrate(squares), self._integrate(self.mesh_nodes.element.dim)]
         )
-        sums = self.nodes.add_up(np.repeat(sums.T[:, None], len(self._corners), axis=1))
+        sums = self.nodes.add_up(np.repeat(sums[:, None], len(self._corners), axis=1))
         return np.sqrt(sums[:, 0] / sums[:, 1])
 
     def rows(self, rows: sparse.csr_array) -> sparse.csr_array:
@@ -111,6 +115,9 @@ class Lattice(Elements):
 
     def coarsen(self, weights: np.ndarray) -> np.ndarray:
         return self.layout.fold(self._interpolation.T @ self.unknowns.with_ghosts(weights))
+
+    def _integrate(self, values: np.ndarray | float) -> np.ndarray:
+        return np.bincount(self._element, self.mesh_nodes.cells.volumes * values, len(self.labels))
 
     def _functions(self, unknowns: np.ndarray, elements: np.ndarray) -> np.ndarray:
         """Return, by corner, the values of these elements' functions at these unknowns."""

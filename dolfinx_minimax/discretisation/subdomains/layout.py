@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_minimax.algebra import writable
 from dolfinx_minimax.parallel import Route, deal, exchange, total
 from dolfinx_minimax.problem.entities import Entities, number_keys
 
@@ -66,7 +67,7 @@ class Layout(Entities):
         sizes = (len(widths) - 1, PETSc.DETERMINE), (self.owned, self.count)
         csr = np.cumsum(widths, dtype=PETSc.IntType), columns, np.zeros(len(columns))
         incidence = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
-        return incidence.transposeMatMult(incidence).duplicate()
+        return writable(incidence.transposeMatMult(incidence).duplicate())
 
     def apply(
         self,

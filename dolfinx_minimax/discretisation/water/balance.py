@@ -8,6 +8,7 @@ from dolfinx_minimax.discretisation.water.continuity import Continuity
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.discretisation.water.fluxes import FluxSpace
 from dolfinx_minimax.parallel import largest, total
+from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
 
 _POOL = 0.1  # the share of all water below which a body that dry ground cuts off is a pool
@@ -20,14 +21,12 @@ class Balanced:
 
     Attributes:
         flux: ``q̂``, as :class:`FluxSpace` keeps it.
-        at_nodes: ``q`` itself.
-        given: ``q`` before it was balanced.
+        given: The same before it was balanced.
         rain: The clean water that each cell gains from nowhere, per volume and time.
         seepage: The water per unit time that each cell of a pool exchanges across dry ground.
     """
 
     flux: np.ndarray
-    at_nodes: np.ndarray
     given: np.ndarray
     rain: np.ndarray
     seepage: np.ndarray
@@ -57,16 +56,16 @@ class Balancer:
         self._comm, self._areas, self._facets = cells.mesh.comm, cells.volumes, self._nodes.facets
         is_open = [kind != "wall" for kind, _ in transport.conditions]
         self._open = np.array([*is_open, False])[transport.condition_of_facets]
-        self._continuity = Continuity(self._facets, space.resistances(), cells.dimension)
+        self._continuity = Continuity(self._nodes, space.resistances())
         self._wet: _Bodies | None = None
         self._weights = np.empty(0)
 
     def balance(
-        self, velocity: np.ndarray, before: Level, after: Level, h: float, weights: np.ndarray
+        self, velocity: Field, before: Level, after: Level, h: float, weights: np.ndarray
     ) -> Balanced:
-        """Balance a cellwise velocity over a step. The change goes where ``weights`` are large."""
+        """Balance the latest velocity over a step. The change goes where ``weights`` are large."""
         nodes, space = self._nodes, self._space
-        given = (before.given.clip(0) + after.given.clip(0))[..., None] / 2 * velocity
+        given = (before.given.clip(0) + after.given.clip(0))[..., None] / 2 * velocity.cellwise()
         given = space.interpolate(nodes.on_cells(nodes.average(given)))
         volumes = self._areas * (before.depth + after.depth) / 2
         gains = self._areas * (after.depth - before.depth) / h
@@ -79,11 +78,11 @@ class Balancer:
         gained, held = self._sums(bodies, gains), self._sums(bodies, volumes)
         rain = np.where(bodies.is_open, 0, gained / np.maximum(held, 1e-300))[bodies.numbers]
 
-        flux = given = given * bodies.cells[:, None]
-        discharges = self._continuity.mend(space.discharges(flux), rain * volumes - gains)
-        flux = space.adjust(flux, discharges * ~self._closed, self._closed)
+        given[~bodies.cells] = 0
+        discharges = self._continuity.mend(space.discharges(given), rain * volumes - gains)
+        flux = space.adjust(given, discharges * ~self._closed, self._closed)
         seepage = in_pool * (bodies.is_open[bodies.numbers] | (rain == 0)) * np.abs(gains)
-        return Balanced(flux, space.at_nodes(flux), space.at_nodes(given), rain, seepage)
+        return Balanced(flux, given, rain, seepage)
 
     def _bodies(self, cells: np.ndarray) -> _Bodies:
         numbers, count = self._facets.bodies(cells)

@@ -3,12 +3,14 @@
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_minimax.algebra import add_blocks, can_factor, choose_factors
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.parallel import largest
-from dolfinx_minimax.problem.facets import Facets
+from dolfinx_minimax.problem.nodes import Nodes
 
 _MISMATCH = 1e-13  # between the two sides of a facet, relative to the largest discharge
 _MOST_REFINEMENTS = 6
+_MINIMUM_DEGREE = 0  # MUMPS's number for the ordering that it finds fastest
 _LARGEST_FACTORED = {1: np.inf, 2: 2e7, 3: 1e5}  # facets, by dimension
 
 
@@ -20,42 +22,48 @@ class Continuity:
     prefix ``minimax_balance_``.
 
     Args:
-        facets: Those of the mesh.
+        nodes: The source of the mesh.
         resistances: Each cell's ``∫ φ·φ`` for unit discharges through its sides.
-        dimension: That of the mesh.
     """
 
-    def __init__(self, facets: Facets, resistances: np.ndarray, dimension: int):
-        self._facets = facets
-        inverse = np.linalg.inv(resistances)
+    def __init__(self, nodes: Nodes, resistances: np.ndarray):
+        self._facets = facets = nodes.facets
+        self._conductances = inverse = np.linalg.inv(resistances)
         sums = inverse.sum(axis=2)
         self._shares = sums / sums.sum(axis=1, keepdims=True)
-        self._conductances = inverse - sums[:, :, None] * self._shares[:, None, :]
+        inverse -= sums[:, :, None] * self._shares[:, None, :]
 
-        numbers, own = facets.numbers[facets.of_cells], facets.first + np.arange(facets.owned)
-        pairs = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
-        self._matrix = PETSc.Mat().create(facets.comm)
-        self._matrix.setSizes([(facets.owned, PETSc.DETERMINE)] * 2)
-        self._matrix.setType("aij")
-        self._matrix.setPreallocationCOO(*(np.append(p, own).astype(PETSc.IntType) for p in pairs))
+        self._rows = facets.numbers[facets.of_cells]
+        sizes, most = [(facets.owned, facets.count)] * 2, 2 * facets.of_cells.shape[1] - 1
+        room = min(most, facets.owned), min(most, facets.count - facets.owned)
+        self._matrix = PETSc.Mat().createAIJ(sizes, nnz=room, comm=facets.comm)
         self._multipliers, self._right = self._matrix.createVecs()
-        self._solver = _create_solver(self._matrix, dimension)
+        self._solver = _create_solver(self._matrix, nodes.cells.dimension)
 
     def set_water(self, weights: np.ndarray, free: np.ndarray) -> None:
         """Take each cell's ``w``, 0 where no water moves, and the sides that need no match.
 
         Each body of water needs such a side, and a closed one has to have no net discharge.
         """
-        facets = self._facets
-        self._local = weights[:, None, None] * self._conductances
-        diagonal = facets.add_up(np.einsum("cii->ci", self._local))
+        facets, self._weights = self._facets, weights[:, None]
+        diagonal = facets.add_up(self._weights * np.einsum("cii->ci", self._conductances))
         self._matched = (facets.add_up(free) == 0) & (diagonal > 0)
         # A unit diagonal frees PETSc's absolute tolerances from the user's units.
         self._scales = self._matched / np.sqrt(np.where(self._matched, diagonal, 1))
         scales = facets.on_cells(self._scales)
-        entries = scales[:, :, None] * self._local * scales[:, None, :]
-        self._matrix.setValuesCOO(np.append(entries, ~self._matched))
+        entries = np.einsum("ci,cij,cj->cij", self._weights * scales, self._conductances, scales)
+        is_new = not self._matrix.assembled
+        if not is_new:
+            self._matrix.zeroEntries()
+        add_blocks(self._matrix, self._rows, self._rows, entries)
+        self._matrix.assemble()
+        self._right.array_w[:] = ~self._matched
+        self._matrix.setDiagonal(self._right, addv=True)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        factors = self._solver.getPC()
+        if is_new and factors.getFactorSolverType() == "mumps":
+            factors.setFactorSetUpSolverType()
+            factors.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_DEGREE)
 
     def mend(self, discharges: np.ndarray, outflows: np.ndarray) -> np.ndarray:
         """Return the nearest discharges that match across facets, and have these sums."""
@@ -66,12 +74,12 @@ class Continuity:
             mismatch = self._matched * facets.add_up(discharges)
             if largest(facets.comm, np.abs(mismatch).max(initial=0)) <= _MISMATCH * size:
                 return discharges
-            self._right.array[:] = self._scales * mismatch
+            self._right.array_w[:] = self._scales * mismatch
             self._solver.solve(self._right, self._multipliers)
             multipliers = facets.on_cells(self._scales * self._multipliers.array_r)
             # Only differences count, and a common part would cost digits.
             multipliers -= multipliers[:, :1].copy()
-            discharges = discharges - np.einsum("cij,cj->ci", self._local, multipliers)
+            discharges -= self._weights * np.einsum("cij,cj->ci", self._conductances, multipliers)
             size = max(size, largest(facets.comm, np.abs(discharges).max(initial=0)))
         raise ConvergenceError(
             "the flow could not be balanced; mend cells that are nearly flat, or choose another "
@@ -83,14 +91,8 @@ def _create_solver(matrix: PETSc.Mat, dimension: int) -> PETSc.KSP:
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOptionsPrefix("minimax_balance_")
     solver.setOperators(matrix)
-    is_serial = matrix.comm.size == 1
-    can_factor = is_serial or PETSc.Sys.hasExternalPackage("mumps")
-    if can_factor and matrix.size[0] <= _LARGEST_FACTORED[dimension]:
-        solver.setType("preonly")
-        solver.getPC().setType("cholesky")
-        solver.getPC().setFactorSolverType("petsc" if is_serial else "mumps")
-        if is_serial:
-            solver.getPC().setFactorOrdering("nd")
+    if can_factor(matrix.comm) and matrix.size[0] <= _LARGEST_FACTORED[dimension]:
+        choose_factors(solver, "cholesky", matrix.size[0])
     else:
         solver.setType("cg")
         solver.getPC().setType("gamg")

@@ -1,5 +1,7 @@
 """Fluxes as polynomials on the reference cell, which Piola's map carries to each cell."""
 
+import functools
+
 import basix
 import numpy as np
 from scipy import linalg
@@ -12,6 +14,7 @@ from dolfinx_minimax.problem.cells import (
 )
 from dolfinx_minimax.problem.nodes import Nodes
 
+_CELLS_AT_ONCE = 8192
 _WELL_CONDITIONED = basix.LagrangeVariant.gll_warped
 
 
@@ -82,13 +85,18 @@ class FluxSpace:
 
         Its divergence is constant in each cell.
         """
-        traces = (flux @ self._traces.T).reshape(-1, self._sides, self._per_side)
-        changes = np.where(
-            closed[..., None], -traces, (discharges - self.discharges(flux))[..., None]
-        )
-        divergence = discharges.sum(axis=1)[:, None] * self._densities - flux @ self._divergence.T
-        changes = changes.reshape(-1, len(self._traces))
-        return flux + np.hstack([changes, divergence]) @ self._lifting.T
+        adjusted = np.empty_like(flux)
+        for start in range(0, len(flux), _CELLS_AT_ONCE):
+            cells = slice(start, start + _CELLS_AT_ONCE)
+            given, wanted = flux[cells], discharges[cells]
+            traces = (given @ self._traces.T).reshape(-1, self._sides, self._per_side)
+            changes = (wanted - self.discharges(given))[..., None]
+            changes = np.where(closed[cells, :, None], -traces, changes).reshape(len(given), -1)
+            sources = (
+                wanted.sum(axis=1)[:, None] * self._densities[cells] - given @ self._divergence.T
+            )
+            adjusted[cells] = given + np.hstack([changes, sources]) @ self._lifting.T
+        return adjusted
 
     def resistances(self) -> np.ndarray:
         """Return each cell's ``∫ φ·φ`` for the Raviart-Thomas fluxes of unit discharge."""
@@ -122,6 +130,9 @@ class FluxSpace:
 
 def _transform(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Multiply each node's vector by its own matrix, or by its cell's."""
-    if matrices.shape[1] == 1:
-        return vectors @ np.ascontiguousarray(matrices[:, 0].swapaxes(1, 2))
-    return np.einsum("cnij,cnj->cni", matrices, vectors)
+    result = np.empty(vectors.shape)
+    for i, row in enumerate(np.moveaxis(matrices, 2, 0)):
+        result[..., i] = functools.reduce(
+            np.add, (row[..., j] * vectors[..., j] for j in range(row.shape[2]))
+        )
+    return result

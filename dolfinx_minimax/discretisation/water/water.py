@@ -41,8 +41,10 @@ class Water:
         after: The level at its end.
         depth: Each cell's depth in the middle of the step.
         wet: Whether each cell is wet at either end.
-        balanced: The balanced flow, if there is one.
-        places: The midpoints of the cells, if so.
+        flux: The balanced ``q`` at each cell's nodes, if there is one.
+        reference_flux: ``q̂`` there, if the cells are not affine.
+        rain: The clean water that balancing adds to each cell, per volume and time.
+        places: The midpoints of the cells, if the flow is balanced.
         mending: How it differs from the given one.
         version: Grows whenever any of these changes.
     """
@@ -55,7 +57,8 @@ class Water:
             self.fluxes = FluxSpace(nodes, flux_degree(nodes, transport.depth is not None))
             self._balancer = Balancer(transport, self.fluxes)
             self.places = nodes.cells.midpoints + nodes.cells.origin
-        self.balanced: Balanced | None = None
+        self.flux: np.ndarray | None = None
+        self.rain = np.zeros(1)
         self.mending: Mending | None = None
         self.version = 0
         self._known: tuple[float, ...] = ()
@@ -84,19 +87,22 @@ class Water:
             return
         self._known, self.version = known, self.version + 1
         if self.fluxes is not None:
-            self.balanced = self._balancer.balance(
-                velocity.cellwise(), before, after, h, self.depth if weights is None else weights
-            )
-            self.mending = self._compare(self.fluxes, self.balanced)
+            self.flux = self.mending = None  # or the old and the new would be held at once
+            weights = self.depth if weights is None else weights
+            self._take(self.fluxes, self._balancer.balance(velocity, before, after, h, weights))
 
-    def _compare(self, fluxes: FluxSpace, balanced: Balanced) -> Mending:
+    def _take(self, fluxes: FluxSpace, balanced: Balanced) -> None:
         nodes = self._transport.nodes
-        areas = nodes.cells.volumes
-        new, old = balanced.at_nodes, balanced.given
+        areas, new, old = (
+            nodes.cells.volumes,
+            *map(fluxes.at_nodes, (balanced.flux, balanced.given)),
+        )
+        self.flux, self.rain = new, balanced.rain
+        self.reference_flux = None if nodes.cells.is_affine else balanced.flux.reshape(new.shape)
         changed, *flowing = (
             areas / self.depth * fluxes.mean_squares(q) for q in (new - old, new, old)
         )
-        return Mending(
+        self.mending = Mending(
             velocity=np.einsum("cni->ci", new - old) / (new.shape[1] * self.depth[:, None]),
             changed=changed,
             flowing=flowing[int(np.argmax(total(nodes.comm, np.sum(flowing, axis=1))))],

@@ -74,8 +74,7 @@ class Numerics:
         layout, h, t = model.layout, step.interval.length, step.interval.end
         weights = _significance(model)
         sizes, changes = weights * np.abs(step.after), weights * np.abs(step.foreseen - step.before)
-        rain = model.water.balanced.rain if model.water.balanced else np.zeros(1)
-        arrays = sizes, changes, -rain, limits.model.latest(), limits.inflow.latest()
+        arrays = sizes, changes, -model.water.rain, limits.model.latest(), limits.inflow.latest()
         local = [np.nan_to_num(each.max(initial=0), nan=np.inf, posinf=np.inf) for each in arrays]
         maxima = largest(layout.comm, [*local, step.loads.rise, step.loads.highest]).tolist()
         size, change, drying, missing, doubtful, rise, highest = maxima

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_minimax.algebra import can_factor, choose_factors
 from dolfinx_minimax.discretisation.matrices.stepping import System
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import ConvergenceError
@@ -115,12 +116,7 @@ class Coupler:
     def _choose_strong(self, solver: PETSc.KSP) -> None:
         layout, factors = self.layout, solver.getPC()
         if self._can_factor:
-            solver.setType("preonly")
-            factors.setType("lu")
-            # On one rank, MUMPS overtakes PETSc's own factors only where they are large.
-            is_small = layout.comm.size == 1 and layout.count < 20_000
-            has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-            factors.setFactorSolverType("mumps" if has_mumps and not is_small else "petsc")
+            choose_factors(solver, "lu", layout.count)
         else:  # multigrid would fail on thin cells
             solver.setType("gmres")
             solver.setGMRESRestart(100)
@@ -134,8 +130,8 @@ class Coupler:
 
     @cached_property
     def _can_factor(self) -> bool:
-        is_there = self.layout.comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
-        return is_there and self.layout.count <= _LARGEST_FACTORED[self._dimension]
+        layout = self.layout
+        return can_factor(layout.comm) and layout.count <= _LARGEST_FACTORED[self._dimension]
 
     def _create(self, prefix: str, choose: Callable[[PETSc.KSP], None]) -> PETSc.KSP:
         solver = PETSc.KSP().create(self.layout.comm)

@@ -1,0 +1,39 @@
+"""PETSc idioms: filling a matrix, and choosing its exact factors."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+_FEW_ROWS = 30_000  # up to here, PETSc's own factors are faster than those of MUMPS
+
+
+def writable(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Let a rank add to the others' rows of a matrix, which PETSc forbids for a product."""
+    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+    return matrix
+
+
+def add_blocks(
+    matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, blocks: np.ndarray
+) -> None:
+    """Add a dense block to a matrix for each row of global ``rows`` and ``columns``."""
+    if len(blocks):
+        matrix.setValuesRCV(rows, columns, blocks.reshape(len(blocks), -1), addv=True)
+
+
+def can_factor(comm: MPI.Comm) -> bool:
+    """Return whether this PETSc has exact factors for these ranks."""
+    return comm.size == 1 or PETSc.Sys.hasExternalPackage("mumps")
+
+
+def choose_factors(solver: PETSc.KSP, kind: str, rows: int) -> None:
+    """Make a solver use ``"lu"`` or ``"cholesky"`` factors, from the package that suits."""
+    solver.setType("preonly")
+    factors = solver.getPC()
+    factors.setType(kind)
+    if PETSc.Sys.hasExternalPackage("mumps") and (solver.comm.size > 1 or rows > _FEW_ROWS):
+        factors.setFactorSolverType("mumps")
+    else:
+        factors.setFactorSolverType("petsc")
+        factors.setFactorOrdering("nd")
