@@ -83,11 +83,13 @@ class Field:
             self._clock.value = t
         return self._evaluate(t)
 
-    def cellwise(self, sample: np.ndarray | None = None) -> np.ndarray:
-        """Return the latest values, or those of a sample, at each cell's nodes."""
-        values, of_cells = self._values if sample is None else sample, self._nodes.of_cells
+    def cellwise(
+        self, sample: np.ndarray | None = None, cells: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
+        """Return the latest values, or those of a sample, at the nodes of these cells."""
+        values, of_cells = self._values if sample is None else sample, self._nodes.of_cells[cells]
         if self._cellwise:
-            return values
+            return values[cells]
         if len(values) and not values.strides[0]:
             return np.broadcast_to(values[0], of_cells.shape + self._shape)
         return values.take(of_cells, axis=0)

@@ -55,6 +55,8 @@ class Nodes(Entities):
         reference, weights = basix.make_quadrature(self.element.cell_type, degree)
         values = weights[:, None] * self.element.tabulate(0, reference)[0, :, :, 0]
         sizes = np.abs(determinants(cells.jacobians(reference)))
+        if cells.is_affine and self.element.degree == 1:  # where they are equal
+            return np.broadcast_to(sizes * values.sum() / self.element.dim, self.of_cells.shape)
         return sizes * values.sum(axis=0) if cells.is_affine else sizes @ values
 
     @cached_property

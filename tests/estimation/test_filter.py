@@ -213,8 +213,8 @@ def test_splines_give_the_correction_that_the_nodes_would():
 
 
 def test_readings_that_outnumber_the_basis_are_all_heard(monkeypatch):
-    combined, qr = [], split.linalg.qr
-    monkeypatch.setattr(split.linalg, "qr", lambda *a, **k: combined.append(1) or qr(*a, **k))
+    combined, combine = [], split.combine
+    monkeypatch.setattr(split, "combine", lambda *a: combined.append(1) or combine(*a))
     V = unit_space("quadrilateral", 40)
     readings = dm.RegionReadings(lambda x: True, lambda x: 1 + x[0] * x[1], 0.01)
     state = last(still_filter(V, (1, 1)).run(readings, until=3))

@@ -15,7 +15,7 @@ from dolfinx_minimax.problem.nodes import Nodes
 _ERROR, _ROUGH = 1e-5, 1e-3  # of a box, relative to the whole integral
 _DEEPEST = 30
 _MOST_BOXES = 200_000
-_BOXES_AT_ONCE = 20_000
+_BOXES_AT_ONCE = 5000
 _SMOOTH = 0.15  # the errors of whole cells, relative to the integral
 # Nodal values will do if they miss or misplace no more than these shares of the integral. The mass
 # is held to a stricter one if the function falls by most of its height within a cell.

@@ -57,7 +57,8 @@ class Assembly:
             if symbol in self._constants:
                 self._constants[symbol].value = given
             else:
-                self._functions[symbol].x.array.reshape(-1, *given.shape[1:])[places] = given[cells]
+                rows = given[cells]
+                self._functions[symbol].x.array.reshape(-1, *rows.shape[1:])[places] = rows
 
     def integrate(self, form: fem.Form, places: Selection) -> np.ndarray:
         """Return a form's matrix, or its vector, on the cells in these places."""

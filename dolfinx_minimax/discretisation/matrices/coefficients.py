@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_minimax.discretisation.matrices.assembly import Selection
 from dolfinx_minimax.discretisation.matrices.forms import Forms
 from dolfinx_minimax.discretisation.water.water import Water
 from dolfinx_minimax.parallel import total
+from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
+
+_CELLS_AT_ONCE = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +26,8 @@ class Coefficients:
         decay: ``λH`` at those nodes, without the dilution by rain.
     """
 
-    symbols: dict[Any, np.ndarray]
-    flux: np.ndarray
+    symbols: dict[Any, Any]
+    flux: Any
     decay: np.ndarray
 
     @classmethod
@@ -37,12 +41,12 @@ class Coefficients:
             diffusivities = [mobile * values for values in diffusivities]
 
         loss = decay
-        if (flux := water.flux) is not None:
+        flux: Any = water.flux
+        if flux is not None:
             given = flux if water.reference_flux is None else water.reference_flux
             loss = decay + (water.depth * water.rain)[:, None]
         else:
-            flux = transport.velocity.cellwise()
-            flux = given = flux if mobile is None else mobile[..., None] * flux
+            flux = given = _Flux(transport.velocity, mobile)
         shape = transport.nodes.of_cells.shape
         decay, loss, *diffusivities = (
             np.broadcast_to(a, shape) for a in (decay, loss, *diffusivities)
@@ -54,7 +58,22 @@ class Coefficients:
     @property
     def speeds(self) -> np.ndarray:
         """The root mean square of ``q`` in each cell."""
-        return np.sqrt(np.einsum("cni,cni->c", self.flux, self.flux) / self.flux.shape[1])
+        starts = range(0, len(self.decay) + 1, _CELLS_AT_ONCE)
+        batches = (self.flux[start : start + _CELLS_AT_ONCE] for start in starts)
+        return np.sqrt(
+            np.concatenate([np.einsum("cni,cni->c", q, q) / q.shape[1] for q in batches])
+        )
+
+
+class _Flux:
+    """``Hμ`` at the nodes of whichever cells are asked for, since all at once would be large."""
+
+    def __init__(self, velocity: Field, depth: np.ndarray | None):
+        self._velocity, self._depth = velocity, depth
+
+    def __getitem__(self, cells: Selection) -> np.ndarray:
+        velocity = self._velocity.cellwise(cells=cells)
+        return velocity if self._depth is None else self._depth[cells, None] * velocity
 
 
 def _thin(cellwise: np.ndarray) -> np.ndarray:

@@ -38,6 +38,9 @@ class Cuts:
         copied = np.union1d(pairs, numbers[touching])
 
         route = Route(comm, cells.owned, copied)
+        self._sent = np.flatnonzero(route.add_up(np.ones(len(copied))))
+        numbers[self._sent] = numbered(comm, len(self._sent))
+        among_sent = route.fetch(numbers).astype(int)
         corners = route.fetch(cells.point_numbers())
         _, first, points = np.unique(corners, return_index=True, return_inverse=True)
         x = route.fetch(cells.points()).reshape(-1, cells.dimension)[first]
@@ -45,8 +48,8 @@ class Cuts:
             MPI.COMM_SELF, points.reshape(corners.shape), ufl.Mesh(forms.geometry), x
         )
         topology, dimension = mesh.topology, cells.dimension
-        copied = copied[topology.original_cell_index]  # DOLFINx reorders them
-        self._route = Route(comm, cells.owned, copied)
+        order = topology.original_cell_index  # DOLFINx reorders them
+        copied, self._route = copied[order], Route(comm, len(self._sent), among_sent[order])
 
         topology.create_connectivity(dimension - 1, dimension)
         topology.create_entity_permutations()
@@ -59,7 +62,7 @@ class Cuts:
         found = np.sort(copied[inner[:, ::2]], axis=1)
         inner = inner[np.isin(found @ (cells.count, 1), pairs @ (cells.count, 1))]
 
-        dofs = self._route.fetch(layout.numbers[layout.of_cells]).astype(PETSc.IntType)
+        dofs = self._route.fetch(layout.numbers[layout.of_cells[self._sent]]).astype(PETSc.IntType)
         self.dofs = dofs[inner[:, ::2]].reshape(-1, 2 * dofs.shape[1])
         self._numbering = PETSc.LGMap().create(dofs.ravel(), comm=comm)
         self._assembly, self._size = Assembly(forms, mesh, batch=len(copied)), len(copied)
@@ -67,7 +70,9 @@ class Cuts:
 
     def add_to(self, matrix: PETSc.Mat, symbols: Values) -> None:
         """Add their part of ``S``, given the cellwise values of its coefficients."""
-        copies = {symbol: self._route.fetch(values) for symbol, values in symbols.items()}
+        copies = {
+            symbol: self._route.fetch(values[self._sent]) for symbol, values in symbols.items()
+        }
         self._assembly.set(copies, slice(None), slice(self._size))
         matrix.setLGMap(self._numbering, self._numbering)
         petsc.assemble_matrix(matrix, self._form)

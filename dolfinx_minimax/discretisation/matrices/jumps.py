@@ -41,7 +41,12 @@ class Jumps:
         shape = (facets.owned * self._points, PETSc.DETERMINE), (layout.owned, layout.count)
         shared = len(nodes.element.entity_closure_dofs[-2][0]) * self._is_inside
         widths = np.repeat(2 * size - shared, self._points).astype(PETSc.IntType)
-        room = widths.clip(max=layout.owned), widths.clip(max=layout.count - layout.owned)
+        is_own = np.broadcast_to(
+            (layout.of_cells < layout.owned).all(axis=1)[:, None], is_cut.shape
+        )
+        is_own = is_own & (facets.of_cells < facets.owned)
+        remote = widths * np.repeat(facets.add_up(~is_own) > 0, self._points)
+        room = widths.clip(max=layout.owned), remote.clip(max=layout.count - layout.owned)
         self._jumps = PETSc.Mat().createAIJ(shape, nnz=room, comm=layout.comm)
         rows = facets.numbers[facets.of_cells][..., None] * self._points + np.arange(self._points)
         rows = rows.reshape(-1, np.prod(sides.shape[1:3])).astype(PETSc.IntType)

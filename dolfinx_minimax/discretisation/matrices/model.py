@@ -116,7 +116,6 @@ class Model:
         version = water.version, *(field.version for field in self._fields)
         if version == self.version:
             return
-        vars(self).pop("coefficients", None)  # or the old and the new would be held at once
         self.version, self.coefficients = version, Coefficients.latest(transport, water, self.forms)
         for part in self.boundaries:
             part.update(self.coefficients.symbols)

@@ -1,7 +1,7 @@
 """The functions in which a patch's Riccati matrix is written."""
 
 import functools
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,10 @@ from scipy.spatial.distance import cdist
 _DEGREE = 2
 _SPACING = 0.8  # between knots, in correlation lengths
 _FEW_NODES = 200  # up to here the nodal basis is cheap enough, and it is exact
+_FEW_ROWS = 160  # up to here dense matrices are the faster
+_FEW_ENTRIES = 100_000
+
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 
 class Basis(Protocol):
@@ -19,10 +23,10 @@ class Basis(Protocol):
     functions: sparse.csr_array
     """Their values at the patch's nodes, one column each."""
 
-    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
+    def project(self, matrix: sparse.csr_array) -> Matrix:
         """Return the Galerkin projection of a patch's operator."""
 
-    def make_invertible(self, projected: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+    def make_invertible(self, projected: Matrix, areas: np.ndarray) -> Matrix:
         """Return a patch's projected mass matrix, safe to invert.
 
         ``areas`` is the diagonal of that projection for a depth of 1.
@@ -58,10 +62,10 @@ class NodalBasis:
         self._coordinates = coordinates
         self.functions = sparse.eye_array(len(coordinates), format="csr")
 
-    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
+    def project(self, matrix: sparse.csr_array) -> Matrix:
         return matrix
 
-    def make_invertible(self, projected: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+    def make_invertible(self, projected: Matrix, areas: np.ndarray) -> Matrix:
         return projected
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:
@@ -98,14 +102,21 @@ class SplineBasis:
         columns = np.searchsorted(used, columns[kept]).astype(np.int32)
         self.functions = sparse.csr_array((values[kept], columns, starts), shape=(count, len(used)))
         self._transposed = self.functions.T  # shares the entries
+        is_small = len(used) <= _FEW_ROWS and count * len(used) <= _FEW_ENTRIES
+        self._dense = self.functions.toarray() if is_small else None
 
-    def project(self, matrix: sparse.csr_array) -> sparse.csr_array:
+    def project(self, matrix: sparse.csr_array) -> Matrix:
+        if self._dense is not None:
+            return self._transposed @ (matrix @ self._dense)
         return self._transposed.tocsr() @ (matrix @ self.functions)
 
-    def make_invertible(self, projected: sparse.csr_array, areas: np.ndarray) -> sparse.csr_array:
+    def make_invertible(self, projected: Matrix, areas: np.ndarray) -> Matrix:
         # Splines that barely reach over a coast have next to no mass of their own.
         depths = projected.diagonal() / areas
-        return projected + sparse.diags_array(1e-4 * areas.max() * depths, format="csr")
+        added = 1e-4 * areas.max() * depths
+        return projected + (
+            sparse.diags_array(added, format="csr") if self._dense is None else np.diag(added)
+        )
 
     def amplitudes(self, limits: np.ndarray) -> np.ndarray:
         return np.sqrt(self.restrict(limits**2) / self.restrict(np.ones(len(limits))))

@@ -67,7 +67,12 @@ class Layout(Entities):
         sizes = (len(widths) - 1, PETSc.DETERMINE), (self.owned, self.count)
         csr = np.cumsum(widths, dtype=PETSc.IntType), columns, np.zeros(len(columns))
         incidence = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
-        return writable(incidence.transposeMatMult(incidence).duplicate())
+        transposed = incidence.transpose(PETSc.Mat())
+        product = transposed.matMult(incidence)
+        blank = product.duplicate()
+        for spent in (product, transposed, incidence):  # several ranks would free them only later
+            spent.destroy()
+        return writable(blank)
 
     def apply(
         self,

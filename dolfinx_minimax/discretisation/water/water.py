@@ -87,7 +87,6 @@ class Water:
             return
         self._known, self.version = known, self.version + 1
         if self.fluxes is not None:
-            self.flux = self.mending = None  # or the old and the new would be held at once
             weights = self.depth if weights is None else weights
             self._take(self.fluxes, self._balancer.balance(velocity, before, after, h, weights))
 

@@ -14,7 +14,7 @@ from dolfinx_minimax.discretisation.observation.network import Network, View
 from dolfinx_minimax.discretisation.patches.basis import Basis
 from dolfinx_minimax.discretisation.patches.patches import Patch
 from dolfinx_minimax.errors import ConvergenceError
-from dolfinx_minimax.estimation.riccati.steppers import Rows
+from dolfinx_minimax.estimation.riccati.dense import Matrix
 from dolfinx_minimax.estimation.weights.protocol import Weights
 
 _MOST_DENSE_ROWS = 40
@@ -67,18 +67,18 @@ class LocalFilter:
         self.mass = basis.make_invertible(projected, self._areas)
         self.state, self.version = LocalState(self.weights.prior(initial)), 0
         self.expected = self.state.sigma
-        self._seen, self._variances = (Latest[Rows](), Latest[Rows]()), Latest[np.ndarray]()
+        self._seen, self._variances = (Latest[Matrix](), Latest[Matrix]()), Latest[np.ndarray]()
 
     @cached_property
     def lift(self) -> sparse.csr_array:
         """The basis functions' values at the subdomain's own nodes."""
         return self.basis.functions[self.patch.own]
 
-    def view(self, network: Network, *, at_home: bool) -> tuple[View, Rows]:
+    def view(self, network: Network, *, at_home: bool) -> tuple[View, Matrix]:
         """Return the readings that it sees, and their rows of ``H`` in the basis."""
         view = network.view(self.patch, at_home=at_home)
 
-        def in_basis() -> Rows:
+        def in_basis() -> Matrix:
             seen = view.matrix @ self.basis.functions
             return seen.toarray() if seen.shape[0] <= _MOST_DENSE_ROWS else seen
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.matrices.stepping import Stepping
@@ -14,14 +14,14 @@ from dolfinx_minimax.discretisation.patches.patches import Patches
 from dolfinx_minimax.estimation.gains.edges import EdgeVariances
 from dolfinx_minimax.estimation.gains.filters import LocalFilters
 from dolfinx_minimax.estimation.gains.local import LocalFilter
-from dolfinx_minimax.estimation.riccati.dense import Dense
+from dolfinx_minimax.estimation.riccati.dense import Dense, Matrix
 from dolfinx_minimax.estimation.riccati.propagator import Propagator, make_propagator
-from dolfinx_minimax.estimation.riccati.steppers import Gain, Rows, split_forecast, split_update
+from dolfinx_minimax.estimation.riccati.steppers import Gain, combine, split_forecast, split_update
 from dolfinx_minimax.estimation.step.chain import Chain, LinearMap, Signals
 from dolfinx_minimax.parallel import collectively, total
 
 _SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held
-_CROWDED = 4  # readings for each basis function, from which it pays to combine them
+_CROWDED = 1.5  # readings for each basis function, from which it pays to combine them
 
 
 class LocalGain(NamedTuple):
@@ -158,18 +158,14 @@ class _Stepper:
         return make_propagator(mass, operator, stepping.h), inflows
 
     def _assimilate(
-        self, rows: np.ndarray, seen: Rows, phases: np.ndarray, noise: np.ndarray
+        self, rows: np.ndarray, seen: Matrix, phases: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, LocalGain]:
         local, parts, combinations = self._local, [seen], None
         if (phases < 1).any():
             parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
         if noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]:
-            # Readings that far outnumber the basis tell no more than a few combinations of them.
-            dense = np.hstack([sparse.csr_array(part).toarray() for part in parts])
-            whitening = noise[:, None] ** -0.5
-            orthogonal, triangle = linalg.qr(whitening * dense, mode="economic")
-            combinations, parts = (whitening * orthogonal).T, np.hsplit(triangle, len(parts))
-            noise = np.ones(len(triangle))
+            combinations, parts = combine(parts, noise)
+            noise = np.ones(len(combinations))
         expected = Dense(local.expected)
         sigma, gain = split_update(self._before, self._propagator, expected, noise, *parts)
         return sigma.array, LocalGain(local.patch.dofs, local.lift, gain, rows, combinations)

@@ -1,17 +1,26 @@
 """Dense PETSc matrices that share their memory with NumPy arrays."""
 
 from functools import cached_property
+from typing import TypeAlias
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 from scipy.linalg import blas
 
 from dolfinx_minimax.errors import ConvergenceError
 
+Matrix: TypeAlias = np.ndarray | sparse.csr_array  # dense if it is small
+
 _TILE = 32
 _ABOVE = np.triu(np.ones((_TILE, _TILE), dtype=bool), 1)
+
+
+def as_dense(matrix: Matrix) -> np.ndarray:
+    """Return a matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 class Dense:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from dolfinx_minimax.estimation.riccati.dense import LU, Dense
+from dolfinx_minimax.estimation.riccati.dense import LU, Dense, Matrix, as_dense
 
-_NARROWEST_BLOCK = 16  # below this, calls cost more than arithmetic
+# Below these, calls cost more than arithmetic.
+_FEW_ROWS, _NARROWEST_BLOCK = 128, 16
 
 
 class Propagator(Protocol):
@@ -21,19 +22,20 @@ class Propagator(Protocol):
         """Return ``Φ X Φᵀ``."""
 
 
-def make_propagator(mass: sparse.csr_array, operator: sparse.csr_array, h: float) -> Propagator:
+def make_propagator(mass: Matrix, operator: Matrix, h: float) -> Propagator:
     """Return the propagator that is cheaper for these matrices."""
-    width = max(bandwidth(mass), bandwidth(operator), _NARROWEST_BLOCK)
-    if 3 * width < mass.shape[0]:
-        return BandedPropagator(mass, operator, h, width)
+    if sparse.issparse(operator) and operator.shape[0] > _FEW_ROWS:
+        width = max(bandwidth(mass), bandwidth(operator), _NARROWEST_BLOCK)
+        if 3 * width < mass.shape[0]:
+            return BandedPropagator(mass, operator, h, width)
     return DensePropagator(mass, operator, h)
 
 
 class DensePropagator:
     """``Φ`` written out: a product with it takes ``2n³`` operations."""
 
-    def __init__(self, mass: sparse.csr_array, operator: sparse.csr_array, h: float):
-        whole, half = mass.toarray(), h / 2 * operator.toarray()
+    def __init__(self, mass: Matrix, operator: Matrix, h: float):
+        whole, half = as_dense(mass), h / 2 * as_dense(operator)
         self._matrix = LU(whole - half).solve(Dense(whole + half))
 
     def apply(self, matrix: Dense) -> Dense:

@@ -1,21 +1,18 @@
 """Two steppers for the Riccati equation ``Σ' = AΣ + ΣAᵀ + B − ΣDΣ``."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from dolfinx_minimax.errors import ConvergenceError
-from dolfinx_minimax.estimation.riccati.dense import LU, Dense
+from dolfinx_minimax.estimation.riccati.dense import LU, Dense, Matrix, as_dense
 from dolfinx_minimax.estimation.riccati.propagator import Propagator
-
-Rows: TypeAlias = np.ndarray | sparse.csr_array  # of H, dense if they are few
 
 # Relative to Σ's largest entry: enough to outweigh rounding, which could make Σ indefinite.
 _LEAST_DISTURBANCE = 1e-14
 _LEAST_NOISE = 1e-12
+_WIDEST_RANGE = 1e-10  # the least variance among combined readings, relative to their median
 
 
 def mobius_step(sigma: Dense, a: np.ndarray, b: np.ndarray, d: np.ndarray, h: float) -> Dense:
@@ -65,8 +62,8 @@ def split_update(
     propagator: Propagator,
     sigma: Dense,
     noise: np.ndarray,
-    at_end: Rows,
-    at_start: Rows | None = None,
+    at_end: Matrix,
+    at_start: Matrix | None = None,
 ) -> tuple[Dense, Gain]:
     """Update the forecast ``sigma`` of ``before`` as a Kalman filter does: the second half.
 
@@ -96,7 +93,26 @@ def split_update(
     return updated, Gain(y, lower)
 
 
-def _times(rows: Rows, columns: np.ndarray) -> np.ndarray:
+def combine(parts: list[Matrix], noise: np.ndarray) -> tuple[np.ndarray, list[Matrix]]:
+    """Return combinations of many readings that tell as much and have unit noise, and their rows.
+
+    ``parts`` are the readings' rows for each end of the step, and ``noise`` their variances.
+    """
+    rows = np.hstack([as_dense(part) for part in parts])
+    # In a sum, a far more precise reading would drown the others.
+    weighted = rows / np.maximum(noise, _WIDEST_RANGE * np.median(noise))[:, None]
+    information = weighted.T @ rows
+    scales = np.sqrt(information.diagonal()).clip(1e-150)
+    lower, order, rank, _ = lapack.dpstrf(information / scales / scales[:, None], lower=True)
+    order, lower = order - 1, np.tril(lower[:, : max(rank, 1)])
+    kept = order[: lower.shape[1]]
+    combinations = _solve_from_right(
+        lower[: len(kept)], np.asfortranarray(weighted[:, kept] / scales[kept])
+    )
+    return combinations.T, np.hsplit(lower[np.argsort(order)].T * scales, len(parts))
+
+
+def _times(rows: Matrix, columns: np.ndarray) -> np.ndarray:
     """Return a product with a column-major array, which SciPy would first copy."""
     if isinstance(rows, np.ndarray) or rows.nnz != rows.shape[0] or not (rows.data == 1).all():
         return rows @ columns

@@ -38,6 +38,8 @@ class Coupler:
         sweeps: Those of all solves so far.
     """
 
+    _has_exact_blocks = False
+
     def __init__(self, layout: Layout, dimension: int, tolerance: float, max_sweeps: int):
         self.layout, self.sweeps, self._dimension = layout, 0, dimension
         self._tolerance, self._max_sweeps = max(_MARGIN * tolerance, 1e-15), max_sweeps
@@ -104,14 +106,15 @@ class Coupler:
     def _set_matrix(self, solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
         solver.setOperators(matrix)
         blocks, options = solver.getPC(), PETSc.Options(solver.getOptionsPrefix())
-        if blocks.getType() == "asm" and not options.hasName("sub_pc_type"):
+        is_exact = self._has_exact_blocks or solver is not self._solver
+        if is_exact and blocks.getType() == "asm" and not options.hasName("sub_pc_type"):
             blocks.setUp()
             for block in blocks.getASMSubKSP():
                 block.getPC().setType("lu")
 
     def _choose(self, solver: PETSc.KSP) -> None:
         solver.setType("gmres")
-        solver.getPC().setType("bjacobi")
+        solver.getPC().setType("asm" if self.layout.comm.size > 1 else "ilu")
 
     def _choose_strong(self, solver: PETSc.KSP) -> None:
         layout, factors = self.layout, solver.getPC()

@@ -16,6 +16,8 @@ Operation = Callable[[np.ndarray], np.ndarray]
 class Sweeps(Coupler):
     """Plain sweeps with the neighbours' previous values, whatever the ranks. Collective."""
 
+    _has_exact_blocks = True
+
     def __init__(self, layout: Layout, order: BySubdomain, tolerance: float, max_sweeps: int):
         parts = [np.sort(order.numbers[part]) for part in order.parts.values()] or [order.numbers]
         self._parts = [

@@ -14,7 +14,7 @@ from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.discretisation.patches.basis import Basis, choose_basis
 from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
-from dolfinx_minimax.estimation.riccati.steppers import Rows
+from dolfinx_minimax.estimation.riccati.dense import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -126,7 +126,7 @@ class _LocalCorrelated:
         return disturbance
 
     def noise(
-        self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray, last_reading: float
+        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, last_reading: float
     ) -> np.ndarray:
         shared = self._shared
         # What a sensor sees beyond the patch is unknown here, and so counts as noise.
@@ -137,7 +137,7 @@ class _LocalCorrelated:
         sharing = self._sharing.get(batch.network.version, lambda: _sharing(seen))
         return batch.noise[view.rows] ** 2 + unseen + fine * sharing
 
-    def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
+    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
         if isinstance(seen, np.ndarray):
             return np.einsum("ij,ij->i", seen, seen @ sigma)
         if seen.nnz == seen.shape[0] and np.diff(seen.indptr).all():
@@ -159,7 +159,7 @@ class _LocalCorrelated:
         return rates[:, 1] * -np.expm1(-replaced) / replaced
 
 
-def _sharing(seen: Rows) -> np.ndarray:
+def _sharing(seen: Matrix) -> np.ndarray:
     """Return each row's squared size, times the number of rows that see the same place."""
     sizes = abs(seen).sum(axis=1)
     unit = abs(seen) * (1 / np.maximum(sizes, 1e-300))[:, None]

@@ -14,7 +14,7 @@ from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.discretisation.patches.basis import Basis, NodalBasis
 from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
-from dolfinx_minimax.estimation.riccati.steppers import Rows
+from dolfinx_minimax.estimation.riccati.dense import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -94,11 +94,11 @@ class LocalEllipsoid:
         return self._disturbance.get(shared.version, lambda: self.prior(shared.model[places]))
 
     def noise(
-        self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray, last_reading: float
+        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, last_reading: float
     ) -> np.ndarray:
         return linalg.inv(self._shared.h * self.reading_weights(batch, view).toarray())
 
-    def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
+    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
         mass = self._mass.tocoo()
         pointwise = np.bincount(mass.row, mass.data * sigma[mass.row, mass.col])
         return (abs(seen) @ np.sqrt(np.abs(pointwise))) ** 2

@@ -10,7 +10,7 @@ from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
 from dolfinx_minimax.discretisation.patches.basis import Basis
 from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
-from dolfinx_minimax.estimation.riccati.steppers import Rows
+from dolfinx_minimax.estimation.riccati.dense import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -28,11 +28,11 @@ class LocalWeights(Protocol):
         """Return ``B``, given the patch's inflows and the variance of the water at its edge."""
 
     def noise(
-        self, batch: Batch, view: View, seen: Rows, sigma: np.ndarray, last_reading: float
+        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, last_reading: float
     ) -> np.ndarray:
         """Return the covariance of the noise, or its diagonal, given ``H`` and the forecast."""
 
-    def variances(self, sigma: np.ndarray, seen: Rows) -> np.ndarray:
+    def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
         """Return the square of the spread of what these rows, in the basis, see."""
 
 
