@@ -15,7 +15,7 @@ lint:
 	$(IN_ENV) python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy
 
 test: lint
-	$(IN_ENV) MPIEXEC_TIMEOUT=480 mpiexec -n 3 python3 -m mpi4py -m pytest -q -x -p no:cacheprovider -m parallel
+	$(IN_ENV) MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIEXEC_TIMEOUT=480 mpiexec -n 3 python3 -m mpi4py -m pytest -q -x -p no:cacheprovider -m parallel
 	$(IN_ENV) python3 -m pytest -q -n 2
 
 benchmark:

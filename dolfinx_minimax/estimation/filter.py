@@ -163,7 +163,7 @@ def recut(estimator: MinimaxFilter, decomposition: Decomposition) -> None:
 
 def restarted(estimator: MinimaxFilter) -> MinimaxFilter:
     """Return a filter like this one at its start, without the spread. Collective."""
-    return MinimaxFilter(
+    copy = MinimaxFilter(
         estimator.transport,
         estimator.uncertainty,
         estimator.decomposition,
@@ -173,3 +173,6 @@ def restarted(estimator: MinimaxFilter) -> MinimaxFilter:
         spread=False,
         gate=estimator.gate,
     )
+    if not estimator._engine.model.elements.is_lattice:
+        recut(copy, copy.decomposition)
+    return copy

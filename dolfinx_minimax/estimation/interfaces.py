@@ -93,7 +93,7 @@ class Report(Protocol):
         """Return, by subject, why the run so far may not be trusted."""
 
     def check_fields(self, until: float) -> int:
-        """Raise if a field would be unusable before ``until``; return the steps to go. Collective."""
+        """Raise if a field is unusable before ``until``; return the steps to go. Collective."""
 
 
 class Control(Protocol):

@@ -61,7 +61,7 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
 
 
 def take_cuts(path: Path, estimator: MinimaxFilter) -> bool:
-    """Cut the filter as formats 1 and 2 did if the run began in one, and say whether. Collective."""
+    """Cut the filter as formats 1 and 2 did if the run began in one; say whether. Collective."""
     with collectively(estimator.transport.nodes.comm), _opened(path) as archive:
         header = _read(archive, "header.json")
         has_old_cuts = header["format"] < 3 or header.get("old_cuts", False)

@@ -18,7 +18,7 @@ _ONE_THREAD = {"SCOTCH_PTHREAD_NUMBER": "1", "SCOTCH_DETERMINISTIC": "1"}
 
 
 def cut_by_scotch(like: Decomposition) -> Decomposition:
-    """Return as many subdomains of the same mesh, which rank 0 holds whole meanwhile. Collective."""
+    """Return as many subdomains of the mesh, which rank 0 holds whole meanwhile. Collective."""
     cells, comm = Cells(like.mesh), like.mesh.comm
     corners = cells.point_numbers()[:, : len(cells.element.entity_dofs[0])]
     gathered, parts = comm.gather((corners, position_keys(comm, cells.midpoints))), None

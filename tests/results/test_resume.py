@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from importlib.metadata import distributions
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,6 +28,7 @@ from result_folders import (
 )
 
 import dolfinx_minimax as dm
+from dolfinx_minimax.discretisation.subdomains import lattice
 from dolfinx_minimax.estimation.filter import control_of, report_of
 from dolfinx_minimax.results import checkpoint
 from dolfinx_minimax.results import folder as careful
@@ -449,3 +451,29 @@ def test_a_checkpoint_of_format_1_is_restored_exactly_and_goes_on(tmp_path):
     np.testing.assert_allclose(table[::2, 0], np.arange(11) / 10)
     assert np.isfinite(table).all()
     assert all(file.exists() for _, file in frames(folder / "out" / "results.pvd"))
+
+
+def resume_in_two_parts(name, folder):
+    """Return the stored case's probe, after a stop on the way that writes the present format."""
+    shutil.copytree(FIXTURE.with_name(name), folder)
+    case = (folder / "case.toml").read_text()
+    for end in ("0.3", "0.4"):
+        (folder / "case.toml").write_text(case.replace("end = 0.4", f"end = {end}"))
+        assert command("run", folder, "--resume") == 0
+    return numbers(folder / "out" / "probes.csv", "estimate", "spread")
+
+
+@pytest.mark.skipif(not any(distributions(name="dolfinx-solver-real")), reason="another Scotch")
+def test_a_run_that_began_in_format_1_keeps_its_automatic_cuts_and_bases(tmp_path, monkeypatch):
+    monkeypatch.setattr(lattice, "_FEW_CELLS", 0)  # so that a new run would have other bases too
+    resumed = resume_in_two_parts("format_1_automatic", tmp_path / "case")
+    assert resumed[-1] == pytest.approx(
+        [0.555110726, 0.35934146], rel=1e-6
+    )  # as the release that wrote it goes on
+
+
+def test_a_checkpoint_of_format_3_goes_on_as_a_whole_run_does(tmp_path):
+    resumed = resume_in_two_parts("format_3", tmp_path / "case")
+    assert command("run", tmp_path / "case", "--overwrite") == 0
+    whole = numbers(tmp_path / "case" / "out" / "probes.csv", "estimate", "spread")
+    assert resumed == pytest.approx(whole, rel=1e-9)

@@ -33,7 +33,7 @@ class Cuts:
         self.is_cut = (others >= 0) & (facets.across(labels) != labels[:, None])
         cell, side = np.nonzero(self.is_cut & (others > numbers[:, None]))
         pairs = np.column_stack([numbers[cell], others[cell, side]])
-        # With those that only touch a cut, the mesh has few pieces. Each would cost a search of all.
+        # The cells that only touch a cut join the mesh's pieces, each of which would be slow.
         touching = (layout.on_cells(layout.to_state(layout.sides)) > 1).any(axis=1)
         copied = np.union1d(pairs, numbers[touching])
 

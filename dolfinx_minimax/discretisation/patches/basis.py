@@ -43,7 +43,7 @@ class Basis(Protocol):
 
 
 def choose_basis(coordinates: np.ndarray, length: float, *, is_lattice: bool = False) -> Basis:
-    """Return splines where the nodes are much closer than the correlation length, else the nodes."""
+    """Return splines where the mesh is much finer than the correlation length, else the nodes."""
     intervals = np.ceil(np.ptp(coordinates, axis=0) / (_SPACING * length) * (1 - 1e-5))
     if is_lattice:
         return SplineBasis(coordinates, intervals.astype(int))

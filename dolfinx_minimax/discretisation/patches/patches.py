@@ -173,7 +173,7 @@ class Patches:
         return patch.assemble(self._weighted_masses if with_depth else self._masses)
 
     def operator(self, patch: Patch) -> tuple[sparse.csr_array, np.ndarray]:
-        """Return a patch's ``S``, and each node's inflow through its edge and through the boundary."""
+        """Return a patch's ``S``, and each node's inflow through the edge and the boundary."""
         operator, size = patch.assemble(self._operators), len(patch.places)
         inflows = np.column_stack([np.zeros(size), self._inflow[patch.places]])
         # Only advection is not symmetric, and inside the patch its sums by column cancel.

@@ -136,7 +136,7 @@ class LocalFilters:
                 if state.sigma.shape != self._filters[label].state.sigma.shape:
                     raise InputError(
                         f"the Riccati matrix of subdomain {label} has another size; resume with "
-                        "the version of dolfinx_minimax that wrote it, or start again in another folder"
+                        "the version of dolfinx_minimax that wrote it, or start again elsewhere"
                     )
         for label, state in states.items():
             self._filters[label].set_state(state)

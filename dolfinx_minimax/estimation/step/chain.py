@@ -67,7 +67,7 @@ class FilterStep:
     Attributes:
         inputs: What it was given.
         forecast: The ``Propagation`` of the state, and then its ``Observation``.
-        correction: What the readings do to the state: a ``Correction``, or the paper's ``Feedback``.
+        correction: What the readings do: a ``Correction``, or the paper's ``Feedback``.
         is_unbiased: Whether an exact estimate stays exact under exact readings.
     """
 

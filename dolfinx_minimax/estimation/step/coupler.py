@@ -25,8 +25,9 @@ class Coupler:
     """Solves the system of all subdomains at once. Collective, as are its methods.
 
     GMRES accelerates Schwarz sweeps, with incomplete factors on each rank. Where diffusion or a
-    long step couples too strongly for those, exact factors take over: of the whole matrix if that can
-    be done, and otherwise of large overlapping blocks. The two solvers have the options prefixes ``minimax_`` and ``minimax_strong_``.
+    long step couples too strongly for those, exact factors take over: of the whole matrix if
+    that can be done, and otherwise of large overlapping blocks. The two solvers have the options
+    prefixes ``minimax_`` and ``minimax_strong_``.
 
     Args:
         layout: The unknowns.
