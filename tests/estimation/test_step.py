@@ -1,5 +1,7 @@
 """Each link of a step against its transpose, and the coupler where it is hardest."""
 
+import contextlib
+
 from mpi4py import MPI
 
 import numpy as np
@@ -100,19 +102,27 @@ def long_steps(**options):
     return gathered(estimator.step().estimate), estimator._engine.coupler.sweeps
 
 
-@pytest.mark.filterwarnings("ignore:the step is too long")
-def test_options_choose_the_solver_and_the_advice_on_failure_works():
-    usual, _ = long_steps()
+@contextlib.contextmanager
+def petsc_options(**given):
     options = PETSc.Options("minimax_")
     try:
-        options["pc_type"] = "jacobi"
-        with pytest.raises(dm.ConvergenceError, match=r"in 40 sweeps.*-minimax_pc_type lu"):
-            long_steps(max_sweeps=40)
-        options["pc_type"] = "lu"
-        exact, sweeps = long_steps(max_sweeps=40)
+        for name, value in given.items():
+            options[name] = value
+        yield
     finally:
-        del options["pc_type"]
-    assert sweeps <= 4
-    assert usual == pytest.approx(exact, abs=1e-9)
+        for name in given:
+            del options[name]
+
+
+@pytest.mark.filterwarnings("ignore:the step is too long")
+def test_options_choose_the_solver_and_the_advice_on_failure_works():
     with pytest.raises(dm.ConvergenceError, match="in 3 sweeps; raise max_sweeps"):
         long_steps(max_sweeps=3)
+    usual, _ = long_steps()
+    stalling = petsc_options(ksp_type="richardson", ksp_richardson_scale=1e-9, pc_type="jacobi")
+    with stalling, pytest.raises(dm.ConvergenceError, match=r"sweeps; take.*-minimax_pc_type lu"):
+        long_steps(max_sweeps=10)
+    with petsc_options(pc_type="lu"):
+        exact, sweeps = long_steps(max_sweeps=10)
+    assert sweeps <= 4
+    assert usual == pytest.approx(exact, abs=1e-9)

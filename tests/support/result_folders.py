@@ -1,11 +1,15 @@
-"""Small cases to run, and what their folders hold, read without the package."""
+"""Small cases to run, and what their folders hold, read without the package's readers."""
 
 import csv
 import xml.etree.ElementTree as ET
 
+from mpi4py import MPI
+
 import numpy as np
 import tomlkit
+from dolfinx import fem, mesh
 
+import dolfinx_minimax as dm
 from dolfinx_minimax.cli import main
 
 STATIONS = {"A": (0.3, 0.5), "B": (0.6, 0.4), "C": (0.5, 0.7)}
@@ -64,3 +68,24 @@ def frames(series):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+SHAPES = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+NAMES = ['a,b "c"', "=1+1", "<b>&Île $x^$"]
+
+
+def unit_mesh(shape, comm=MPI.COMM_SELF, cells=2):
+    if shape == "interval":
+        return mesh.create_unit_interval(comm, cells)
+    create = mesh.create_unit_square if SHAPES[shape] == 2 else mesh.create_unit_cube
+    return create(comm, *[cells] * SHAPES[shape], mesh.CellType[shape])
+
+
+def write_field(path, domain, degree, field, subdomains=1):
+    """Write the first frame of a run that starts from this field."""
+    dimension = domain.topology.dim
+    space = fem.functionspace(domain, ("Lagrange", degree))
+    transport = dm.Transport(space, velocity=[0.5, 0.25, 0.125][:dimension], initial=field)
+    parts = dm.Decomposition.boxes(domain, [subdomains, 1, 1][:dimension])
+    estimator = dm.MinimaxFilter(transport, dm.Uncertainty(), parts, dt=0.1, spread=False)
+    dm.ResultWriter(path, estimator).close()

@@ -142,6 +142,7 @@ class Coupler:
         solver.setOptionsPrefix(prefix)
         choose(solver)
         solver.setTolerances(rtol=self._tolerance, atol=0, divtol=1e100, max_it=self._max_sweeps)
+        solver.setConvergenceHistory(reset=True)
         solver.setFromOptions()
         return solver
 
@@ -151,14 +152,18 @@ class Coupler:
             return solution
         if largest(self.layout.comm, not np.abs(right).max(initial=0) < 1e150):
             raise ConvergenceError("the filter diverged: the estimate is no longer finite")
+        fault, mends = f"broke down after {sweeps} sweeps", self._mends(solver)
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            fault = f"did not converge in {self._max_sweeps} sweeps; raise max_sweeps or take"
-        else:
-            fault = f"broke down after {sweeps} sweeps; take"
-        raise ConvergenceError(
-            f"the Schwarz iteration {fault} a shorter time step{self._advice(solver)}"
-        )
+            fault = f"did not converge in {self._max_sweeps} sweeps"
+            residuals = solver.getConvergenceHistory()
+            # More sweeps help only if the later ones gained enough, or if they reach the factors.
+            is_gaining = residuals[-1] < 0.5 * residuals[len(residuals) // 2]
+            if is_gaining or (self._may_change and solver is self._solver):
+                mends.insert(0, "raise max_sweeps")
+        raise ConvergenceError(f"the Schwarz iteration {fault}; {', or '.join(mends)}")
 
-    def _advice(self, solver: PETSc.KSP) -> str:
-        prefix = solver.getOptionsPrefix()
-        return f", or choose a stronger solver, as with the PETSc option -{prefix}pc_type lu"
+    def _mends(self, solver: PETSc.KSP) -> list[str]:
+        mends, prefix = ["take a shorter time step"], solver.getOptionsPrefix()
+        if can_factor(self.layout.comm) and solver.getPC().getType() != "lu":
+            mends.append(f"choose exact factors with the PETSc option -{prefix}pc_type lu")
+        return mends

@@ -70,8 +70,8 @@ class Sweeps(Coupler):
         blocks.setASMOverlap(0)
         blocks.setASMLocalSubdomains(len(self._parts), self._parts)
 
-    def _advice(self, solver: PETSc.KSP) -> str:
-        return " or fewer subdomains. The default method copes with strong coupling"
+    def _mends(self, solver: PETSc.KSP) -> list[str]:
+        return ["take a shorter time step or fewer subdomains", "use the default method"]
 
 
 class _Shell:
