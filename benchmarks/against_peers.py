@@ -19,6 +19,7 @@ LADDERS = {
     "length": (0, 1, 2, 4),
     "batch": (1, 2, 4, 8),
 }
+TUNED = {"radius": 1, "noise": 0.06, "length": 1, "batch": 4}  # what tune_letkf finds
 
 
 class Twin:
@@ -59,8 +60,9 @@ def product(experiment, twin, *, spread):
         yield estimate
 
 
-def tune_letkf(twin):
+def tune_letkf():
     """Move one setting at a time to a neighbouring value, for as long as the error falls."""
+    twin = Twin(LOOP, LOOP_STEPS)
 
     @functools.cache
     def error(places):
@@ -78,7 +80,7 @@ def tune_letkf(twin):
         for axis, ladder in enumerate(LADDERS.values()):
             near = range(max(best[axis] - 1, 0), min(best[axis] + 2, len(ladder)))
             best = min(((*best[:axis], i, *best[axis + 1 :]) for i in near), key=error)
-    return settings(best)
+    print(f"The best: {settings(best)}")
 
 
 def race(label, twin, ours, theirs, their_steps):
@@ -115,7 +117,6 @@ def filterpy():
 
 def letkf():
     twin = Twin(LOOP, LOOP_STEPS)
-    settings = tune_letkf(twin)
-    runs = product(LOOP, twin, spread=False), peers.dapper_letkf(LOOP, twin, **settings)
-    ours, theirs = race(f"Loop against the LETKF with {settings}", twin, *runs, LOOP_STEPS)
+    runs = product(LOOP, twin, spread=False), peers.dapper_letkf(LOOP, twin, **TUNED)
+    ours, theirs = race(f"Loop against the LETKF with {TUNED}", twin, *runs, LOOP_STEPS)
     print(f"  estimation error {twin.error(ours):.1%} against {twin.error(theirs):.1%}")

@@ -19,6 +19,7 @@ PARTS = {
         *(yardstick.baseline, yardstick.million, yardstick.volume, yardstick.ranks),
         *(against_peers.paper, against_peers.filterpy, against_peers.letkf, kernels.riccati),
         *(scaling.subdomains, scaling.certificates, scaling.communication, water.depth),
+        against_peers.tune_letkf,
     )
 }
 

@@ -138,12 +138,14 @@ def volume():
 
 
 def ranks():
-    case = {"solver": "filter", "flow": "changing", "cells": 400, "dimension": 2}
-    one, two = medians(3, {"ranks": 1}, {"ranks": 2}, **case)
+    case = {"flow": "changing", "cells": 400, "dimension": 2}
+    runs = [{"solver": solver, "ranks": n} for solver in ("filter", "plain") for n in (1, 2)]
+    one, two, plain_one, plain_two = medians(3, *runs, **case)
     print(
-        f"Two ranks are {one['step'] / two['step']:.2f} times as fast as one ({two['step']:.2f} s)"
+        f"Two ranks are {one['step'] / two['step']:.2f} times as fast as one; for the plain "
+        f"solver, {plain_one['step'] / plain_two['step']:.2f}"
     )
-    (four,) = medians(1, {"ranks": 4}, **case)
+    (four,) = medians(1, {"solver": "filter", "ranks": 4}, **case)
     print(
         f"The largest of four ranks adds {four['added'] / one['added']:.2f} of the memory that one "
         f"does ({four['added']:.0f} / {one['added']:.0f} MB)"

@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_minimax.discretisation.matrices.forms import CELLS, SMOOTHED, Forms
 
-_ENTRIES_AT_ONCE = 2**17  # of cell matrices, which so stay in the cache
+_ENTRIES_AT_ONCE = 2**16  # of cell matrices, which so stay in the cache
 
 Selection = np.ndarray | slice
 Batches = Iterator[tuple[Selection, np.ndarray]]
