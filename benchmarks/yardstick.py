@@ -130,7 +130,7 @@ def baseline():
 
 
 def million():
-    compare(1000)
+    compare(1000, flows=("changing", "steady"))
 
 
 def volume():

@@ -17,7 +17,7 @@ PREFIX = "minimax_"
 _MARGIN = 0.1  # a preconditioned residual understates the error
 _VERY_STIFF = 1e3  # from here it does so by too much, unless the preconditioner is strong
 _LARGEST_FACTORED = {1: math.inf, 2: 4e6, 3: 4e5}  # unknowns, by dimension
-_LARGEST_BLOCK = 50_000
+_LARGEST_BLOCK, _MOST_OVERLAPPED = 50_000, 20_000  # unknowns in a block
 _USUAL_SWEEPS = 8
 
 
@@ -115,7 +115,10 @@ class Coupler:
 
     def _choose(self, solver: PETSc.KSP) -> None:
         solver.setType("gmres")
-        solver.getPC().setType("asm" if self.layout.comm.size > 1 else "ilu")
+        # An overlap halves the sweeps, but takes a copy of the matrix.
+        ranks = self.layout.comm.size
+        blocks = "asm" if self.layout.count <= ranks * _MOST_OVERLAPPED else "bjacobi"
+        solver.getPC().setType(blocks if ranks > 1 else "ilu")
 
     def _choose_strong(self, solver: PETSc.KSP) -> None:
         layout, factors = self.layout, solver.getPC()
