@@ -151,12 +151,11 @@ class Bay:
         """Return the concentration at these times (rows) and points (columns)."""
         transport = dm.Transport(
             dolfinx.fem.functionspace(self.mesh, ("Lagrange", 1)),
-            velocity=self.flow,
             diffusivity=DIFFUSIVITY,
             facet_tags=self.coast(),
             boundaries={1: dm.Boundary.open() if kind == "open" else dm.Boundary.wall()},
             depth=self.depth if kind == "deep" else None,
-            **release,
+            **{"velocity": self.flow} | release,
         )
         whole = dm.Decomposition.automatic(self.mesh, count=1)
         model = dm.MinimaxFilter(transport, dm.Uncertainty(), whole, dt=STEP / 2, spread=False)

@@ -15,11 +15,16 @@ DT, WIDTH, NOISE, SENSORS = 0.1, 0.2, 0.02, 40
 
 @dataclasses.dataclass
 class SparseNetwork:
-    """On [0, 3]², in the loop's flow (``"loop"``) or a steady rotation (``"rotation"``)."""
+    """On [0, 3]², in the loop's flow (``"loop"``) or a steady rotation (``"rotation"``).
+
+    The filter's velocity is the true one times ``faster``, and turned by ``degrees``.
+    """
 
     flow: str
     seed: int
     steps: int = 200
+    faster: float = 1.1
+    degrees: float = 0.0
 
     def __post_init__(self):
         rng = np.random.default_rng(self.seed)
@@ -53,22 +58,29 @@ class SparseNetwork:
         places = np.tile(self._places, (self.steps, 1))
         return dm.Readings(np.repeat(self.times, SENSORS), places, values, NOISE)
 
-    def filter(self, boxes, cells=36, **options):
+    def wrong_velocity(self, x, t):
+        u, v = self.velocity(x, t)
+        turned = self.faster * np.exp(1j * np.radians(self.degrees)) * (u + 1j * v)
+        return turned.real, turned.imag
+
+    def filter(self, boxes, cells=36, limits=None, **options):
         square = mesh.create_rectangle(
             MPI.COMM_WORLD, [(0, 0), (3, 3)], [cells] * 2, mesh.CellType.quadrilateral
         )
         transport = dm.Transport(
             fem.functionspace(square, ("Lagrange", 1)),
-            velocity=lambda x, t: [1.1 * part for part in self.velocity(x, t)],
+            velocity=self.wrong_velocity,
             diffusivity=1e-5,
         )
         decomposition = boxes and dm.Decomposition.boxes(square, (boxes, boxes))
         # The wrong velocity, up to 0.03, times the slope of two plumes that overlap, up to 6.
-        uncertainty = dm.Uncertainty(initial=1.0, model=0.2, length=0.25)
+        uncertainty = dm.Uncertainty(
+            **{"initial": 1.0, "model": 0.2, "length": 0.25} | (limits or {})
+        )
         return dm.MinimaxFilter(transport, uncertainty, decomposition, dt=DT, **options)
 
-    def run(self, boxes, cells=36, spikes=0.0, **options):
-        """Return the estimation error, and the seconds that the filter took, set-up included."""
+    def run(self, boxes, cells=36, spikes=0.0, since=0, **options):
+        """Return the error from step ``since`` on, and the seconds that the filter took, set-up included."""
         readings, began = self.readings(spikes), time.perf_counter()
         estimator = self.filter(boxes, cells, **options)
         states = list(estimator.run(readings, until=self.times[-1]))
@@ -77,4 +89,4 @@ class SparseNetwork:
         truths = np.array([self.truth(x, t) for t in self.times])
         errors = np.array([state.estimate.x.array[: x.shape[1]] for state in states]) - truths
         error, size = np.sqrt(V.mesh.comm.allreduce(np.sum(np.square([errors, truths]), axis=2)))
-        return error.sum() / size.sum(), seconds
+        return error[since:].sum() / size[since:].sum(), seconds

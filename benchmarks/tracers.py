@@ -22,6 +22,7 @@ inflow = 1.0
 [uncertainty]
 initial = 0.1
 model = 0.1
+velocity = {velocity}
 [time]
 end = 12.0
 step = 0.05
@@ -48,6 +49,7 @@ inflow = {{ file = "inflow.csv" }}
 [uncertainty]
 model = "error"
 length = 2.0
+velocity = {velocity}
 [time]
 end = {until}
 step = 0.1
@@ -88,17 +90,19 @@ def unseen_errors(case, *, fitted):
     return errors
 
 
-def sand_column(folder, *, subdomains=1, fitted=False, free=False):
+def sand_column(folder, *, subdomains=1, fitted=False, free=False, velocity=0):
     """Return the error at 23 cm, from the readings at 11 and 17 cm unless it is a free run."""
     table = np.loadtxt(DATA / "sand_column.csv", delimiter=",", skiprows=1)
     rows = "".join(f"{t},{x},{value},{x:g} cm\n" for t, x, value in table)
     (folder / "stations.csv").write_text("time,x,value,station\n" + rows)
-    case = SAND.format(subdomains=subdomains, held_out="true" if free else '["23 cm"]')
+    case = SAND.format(
+        velocity=velocity, subdomains=subdomains, held_out="true" if free else '["23 cm"]'
+    )
     (folder / "case.toml").write_text(case)
     return unseen_errors(folder / "case.toml", fitted=fitted)["23 cm"]
 
 
-def antietam_creek(folder, *, fitted):
+def antietam_creek(folder, *, fitted, velocity=0):
     """Return the errors at S3, S5 and S7, with a speed, dispersion and loss for each reach."""
     with (DATA / "antietam_1970_03.csv").open() as file:
         rows = list(csv.DictReader(file))
@@ -124,6 +128,7 @@ def antietam_creek(folder, *, fitted):
             f"{name}{i} = {{ value = {value}, range = [{low}, {high}] }}" for i in "1234"
         ]
     case = CREEK.format(
+        velocity=velocity,
         start=place["S1"],
         end=place["S8"] + 3,
         until=max(float(row["time"]) for row in rows),

@@ -6,19 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
-from scipy.stats import qmc
 
+from dolfinx_minimax.calibration import search
 from dolfinx_minimax.calibration.trials import Builder, Trial, Trials
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.readings import AnyReadings
 
-Residuals = Callable[[np.ndarray], np.ndarray]
-
-_STEP = 1e-4  # of finite differences, in ranges
-_PULL = 0.3  # towards the first guess: enough to hold a parameter that has no effect
 _DETERMINED = 0.1  # the largest standard error, in ranges, of a parameter that counts as known
+_ROUNDS = 4  # of a descent, which begins anew when it finds that its steps were too coarse
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,8 @@ class Fit:
         before: The misfit of the first guess.
         after: The misfit of the fitted parameters.
         runs: How many runs it took.
+        not_found: The parameters for which the search failed: no value that it tried explains
+            the readings, and it has no slope to follow.
     """
 
     values: dict[str, float]
@@ -55,6 +53,7 @@ class Fit:
     before: Misfit
     after: Misfit
     runs: int
+    not_found: tuple[str, ...] = ()
 
 
 def fit(
@@ -69,7 +68,7 @@ def fit(
 
     Parameters of the model are fitted to free runs, by least squares. If those explain the
     readings poorly, and for parameters of the uncertainty, the likelihood of the filter's
-    innovations is maximised.
+    innovations is maximised. The result is never worse than the first guess.
 
     Args:
         build: Returns a filter at its start, given a value for each parameter. Build it with
@@ -81,117 +80,146 @@ def fit(
     """
     if not parameters or not all(isinstance(p, Parameter) for p in parameters.values()):
         raise InputError("there is nothing to fit; give one parameter or more a range")
-    trials = Trials(build, parameters, readings, until, progress)
+    trials, names = Trials(build, parameters, readings, until, progress), list(parameters)
     guess = trials.guess
-    first = trials.free(guess)
-    before = Misfit(first.rms, trials.filtered(guess).rms)
-
-    driving = np.array([_moves(trials, first, axis) for axis in range(len(guess))])
+    first = trials.free(guess), trials.filtered(guess)
+    driving, filtering = np.transpose(
+        [_effects(trials, *first, axis) for axis in range(len(guess))]
+    )
     point = _fit_free_run(trials, driving) if driving.any() else guess
     # A model that explains little alone, as with an unknown release, is judged by the filter.
-    settled = driving & trials.free(point).explains_readings()
+    is_explained = trials.free(point).explains_readings()
+    settled = driving & is_explained
     if not settled.all():
         point = _fit_filter(trials, [point] if settled.any() else [point, guess], ~settled)
-
-    after = Misfit(trials.free(point).rms, trials.filtered(point).rms)
-    for concern in trials.filtered(point).concerns if trials.is_root else ():
+    last = trials.free(point), trials.filtered(point)
+    gains = [old.misfit - new.misfit for old, new in zip(first, last, strict=True)]
+    if max(gains) <= 0 and min(gains) < 0:
+        point, last = guess, first
+    for concern in last[1].concerns if trials.is_root else ():
         warnings.warn(f"with the fitted values, {concern}", stacklevel=2)
-    names = list(parameters)
-    information = np.zeros((len(names), len(names)))
+
+    information, unit = np.zeros((len(names), len(names))), np.ones(len(names))
     for run, axes in ((trials.free, settled), (trials.filtered, ~settled)):
         if axes.any():
-            information[np.ix_(axes, axes)] = _information(run, point, axes)
+            unit[axes] = search.units(run, point, axes)[axes]
+            information[np.ix_(axes, axes)] = _information(run, point, axes, unit)
     in_ranges, undetermined = _determine(information, names)
-    errors = dict(zip(names, (in_ranges * trials.slopes(point)).tolist(), strict=True))
-    at_limit = tuple(n for n, x in zip(names, point, strict=True) if not 1e-3 < x < 1 - 1e-3)
-    return Fit(trials.values(point), errors, undetermined, at_limit, before, after, trials.count)
+    is_flat = (information.diagonal() < _DETERMINED**-2) & (driving | ~filtering)
+    not_found = tuple(
+        n for n, flat in zip(names, is_flat, strict=True) if flat and not is_explained
+    )
+    if not_found and trials.is_root:
+        warnings.warn(
+            f"the search found no value of {', '.join(not_found)} with which the model explains "
+            "the readings; narrow the range, give a better first guess, or check the model",
+            stacklevel=2,
+        )
+    is_inside = np.minimum(point, 1 - point) > np.minimum(
+        1e-3 * unit, np.maximum(in_ranges, 1e-5 * unit)
+    )
+    return Fit(
+        values=trials.values(point),
+        standard_errors=dict(zip(names, (in_ranges * trials.slopes(point)).tolist(), strict=True)),
+        undetermined={name: why for name, why in undetermined.items() if name not in not_found},
+        at_limit=tuple(name for name, inside in zip(names, is_inside, strict=True) if not inside),
+        before=Misfit(first[0].rms, first[1].rms),
+        after=Misfit(last[0].rms, last[1].rms),
+        runs=trials.count,
+        not_found=not_found,
+    )
+
+
+def _effects(trials: Trials, free: Trial, filtered: Trial, axis: int) -> tuple[bool, bool]:
+    """Return whether a parameter changes the free run, and else whether it changes the filter."""
+    point = trials.guess.copy()
+    point[axis] = 0.9 if point[axis] < 0.5 else 0.1
+    if trials.free(point).differs_from(free):
+        return True, False
+    if trials.filtered(point).differs_from(filtered):
+        return False, True
+    others = search.along(trials, trials.free, trials.guess, axis, evenly=True)
+    return any(trial.differs_from(free) for _, trial in others), False
 
 
 def _fit_free_run(trials: Trials, axes: np.ndarray) -> np.ndarray:
     """Bring the modelled plumes to where the measured ones are, and then match their shapes."""
+    run, guess = trials.free, trials.guess
 
-    def running_sums(point: np.ndarray) -> np.ndarray:
-        return trials.free(point).running_sums()
+    def refine(start: np.ndarray) -> np.ndarray:
+        unit = axes * search.units(run, start, axes)
+        point = search.descend(run, Trial.running_sums, start, guess, unit, tolerance=3e-2)
+        return _settle(run, Trial.tamed, point, guess, unit, tolerance=3e-3)
 
-    guess = trials.guess
-    point = _best(lambda p: np.sum(running_sums(p) ** 2), [guess, *_scattered(guess, axes)])
-    point = _descend(running_sums, point, guess, axes, tolerance=3e-2)
-    return _descend(lambda p: trials.free(p).tamed(), point, guess, axes, tolerance=3e-3)
+    found = [guess, refine(search.best(run, Trial.delay, [guess, *search.scattered(guess, axes)]))]
+    # The second cost lets a plume come in at any strength, since that may be far off too.
+    for cost in (Trial.delay, functools.partial(Trial.delay, rescaled=True)):
+        point = search.best(run, lambda trial: trial.misfit, found)
+        if run(point).explains_readings():
+            break
+        start = search.scan(trials, run, cost, point, axes, evenly=True)
+        if (start != point).any():
+            found.append(
+                refine(
+                    search.scan(
+                        trials, run, Trial.delay, start, axes & (start == point), evenly=False
+                    )
+                )
+            )
+    return search.best(run, lambda trial: trial.misfit, found)
 
 
 def _fit_filter(trials: Trials, starts: list[np.ndarray], axes: np.ndarray) -> np.ndarray:
     """Maximise the likelihood of the filter's innovations."""
-    point = _best(lambda p: trials.filtered(p).deviance(), starts + _scattered(starts[0], axes))
+    run = trials.filtered
+    point = search.best(run, Trial.deviance, starts + search.scattered(starts[0], axes))
+    start = point = search.scan(trials, run, Trial.deviance, point, axes, evenly=False)
+    unit = axes * search.units(run, point, axes)
     for _ in range(3):
-        slack = trials.filtered(point).slack
-        terms = functools.partial(lambda slack, p: trials.filtered(p).likelihood(slack), slack)
-        point = _descend(terms, point, trials.guess, axes, tolerance=1e-4)
-        if 0.7 < trials.filtered(point).slack / slack < 1.4:
+        terms = functools.partial(Trial.likelihood, slack=(slack := run(point).slack))
+        point = _settle(run, terms, point, trials.guess, unit, tolerance=1e-4)
+        if 0.7 < run(point).slack / slack < 1.4:
             break
+    return search.best(run, Trial.deviance, [point, start])
+
+
+def _settle(
+    run: search.Run,
+    residuals: Callable[[Trial], np.ndarray],
+    point: np.ndarray,
+    guess: np.ndarray,
+    unit: np.ndarray,
+    tolerance: float,
+) -> np.ndarray:
+    """Descend, and again with finer steps for as long as the place that is reached needs them."""
+    for _ in range(_ROUNDS):
+        point = search.descend(run, residuals, point, guess, unit, tolerance)
+        if (unit <= (finer := search.units(run, point, unit > 0))).all():
+            break
+        unit = np.minimum(unit, finer)
     return point
 
 
-def _moves(trials: Trials, first: Trial, axis: int) -> bool:
-    """Return whether the free run depends on a parameter."""
-    point = trials.guess.copy()
-    point[axis] = 0.9 if point[axis] < 0.5 else 0.1
-    return bool((trials.free(point).innovations != first.innovations).any())
-
-
-def _scattered(guess: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
-    """Return points that cover these axes evenly, and keep the guess on the others."""
-    power = min(2 + int(axes.sum()), 5)
-    points = np.tile(guess, (2**power, 1))
-    points[:, axes] = (
-        qmc.Sobol(int(axes.sum()), scramble=False).random_base2(power) + 0.5 / 2**power
-    )
-    return list(points)
-
-
-def _best(cost: Callable[[np.ndarray], float], points: list[np.ndarray]) -> np.ndarray:
-    return min(points, key=lambda point: np.float32(cost(point)))
-
-
-def _descend(
-    residuals: Residuals, start: np.ndarray, guess: np.ndarray, axes: np.ndarray, tolerance: float
-) -> np.ndarray:
-    """Return the nearby least-squares point, moving along these axes only."""
-
-    def whole(shifted: np.ndarray) -> np.ndarray:
-        point = start.copy()
-        point[axes] = shifted - 1
-        return point
-
-    # SciPy's steps are relative to the variables, which therefore run from 1 to 2.
-    result = optimize.least_squares(
-        lambda x: np.append(residuals(whole(x)), _PULL * (x - 1 - guess[axes])),
-        1 + np.clip(start[axes], 1e-3, 1 - 1e-3),
-        bounds=(1, 2),
-        diff_step=_STEP,
-        ftol=tolerance,
-        xtol=1e-5,
-        max_nfev=40,
-    )
-    return whole(result.x)
-
-
 def _information(
-    run: Callable[[np.ndarray], Trial], point: np.ndarray, axes: np.ndarray
+    run: search.Run, point: np.ndarray, axes: np.ndarray, unit: np.ndarray
 ) -> np.ndarray:
     """Return Fisher's information about these axes."""
-    best, centre, scores = run(point), np.clip(point, _STEP, 1 - _STEP), []
+    best, scores = run(point), []
     # Innovations larger than expected say that the readings are worth less than stated.
     worth = 1 / np.sqrt(max(np.mean(best.tamed() ** 2), 1))
-    for step in _STEP * np.eye(len(point))[axes]:
-        up, down = run(centre + step), run(centre - step)
-        of_mean = worth * (up.innovations - down.innovations) / best.expected
-        scores.append(np.append(of_mean, np.sqrt(2) * np.log(up.expected / down.expected)))
-    return np.inner(scores, scores) / (2 * _STEP) ** 2
+    for step in np.diag(np.copysign(search.STEP, 0.5 - point) * unit)[axes]:
+        moved = run(point + step)
+        of_mean = worth * (moved.innovations - best.innovations) / best.expected
+        of_width = np.sqrt(2) * np.log(moved.expected / best.expected)
+        scores.append(np.append(of_mean, of_width) / step.sum())
+    return np.inner(scores, scores)
 
 
 def _determine(information: np.ndarray, names: list[str]) -> tuple[np.ndarray, dict[str, str]]:
     """Return standard errors in ranges, and why some are large."""
-    covariance = np.linalg.inv(information + np.eye(len(names)))
+    information = information + np.eye(len(names))
+    sizes = np.outer(*[np.sqrt(information.diagonal())] * 2)
+    covariance = np.linalg.inv(information / sizes + 1e-12 * np.eye(len(names))) / sizes
     errors = np.sqrt(covariance.diagonal())
     undetermined = {}
     for i in np.flatnonzero(errors > _DETERMINED):

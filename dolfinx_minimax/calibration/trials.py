@@ -1,6 +1,7 @@
 """Runs the model with trial parameters and compares it with the readings."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -42,16 +43,38 @@ class Trial:
         """The root-mean-square innovation."""
         return float(np.sqrt(np.mean(self.innovations**2)))
 
-    def running_sums(self) -> np.ndarray:
-        """Return each station's cumulative misfit, which grows with the delay of a plume.
+    @property
+    def misfit(self) -> float:
+        """The sum of the squared innovations over the noise, with spikes tamed."""
+        return float(np.sum((self.tamed() * self.expected / self.noise) ** 2))
 
-        The plain misfit has no slope once the modelled and the measured plume do not overlap.
+    def differs_from(self, other: "Trial") -> bool:
+        """Return whether any forecast or its spread differs, beyond rounding."""
+        changes = np.abs([self.innovations - other.innovations, self.expected - other.expected])
+        return bool((changes > 1e-9 * other.expected).any())
+
+    def is_like(self, other: "Trial") -> bool:
+        """Return whether the readings could not tell the two runs apart."""
+        changes = np.array([self.innovations - other.innovations, self.expected - other.expected])
+        return bool(np.linalg.norm(changes / other.expected) < 1)
+
+    def running_sums(self, terms: np.ndarray | None = None) -> np.ndarray:
+        """Return each station's cumulative innovations or other terms, over the noise.
+
+        They grow with the delay of a plume, while the plain misfit has no slope once the modelled
+        and the measured plume do not overlap.
         """
         order = np.argsort(self.stations, kind="stable")
-        parts = np.split(
-            (self.innovations / self.noise)[order], np.cumsum(np.bincount(self.stations))
-        )
+        terms = (self.innovations if terms is None else terms) / self.noise
+        parts = np.split(terms[order], np.cumsum(np.bincount(self.stations)))
         return np.concatenate([np.cumsum(part) / max(len(part), 1) for part in parts])
+
+    def delay(self, *, rescaled: bool = False) -> float:
+        """Return the square of those sums, for the forecasts or for their best multiple."""
+        read, foreseen = map(self.running_sums, (self.values, self.values - self.innovations))
+        if rescaled and (size := foreseen @ foreseen) > 1e-100:
+            foreseen *= max(read @ foreseen / size, 0)
+        return float(np.sum((read - foreseen) ** 2))
 
     def scaled(self) -> np.ndarray:
         """Return the innovations in units of what is expected of them."""
@@ -100,6 +123,7 @@ class Trials:
     Attributes:
         guess: The point of the first guess.
         count: The number of runs so far.
+        period: The start and the end of each.
         is_root: Whether this is the runs' first rank.
     """
 
@@ -119,7 +143,8 @@ class Trials:
         self._low, self._width = ends[:, 0], ends[:, 1] - ends[:, 0]
         self.guess = (ends[:, 2] - self._low) / self._width
         self.count, self.is_root = 0, True
-        self._cached = functools.lru_cache(maxsize=4)(self._run)
+        self.period = until, until
+        self._cached = functools.lru_cache(maxsize=8 + 3 * len(parameters))(self._run)
 
     def values(self, point: np.ndarray) -> dict[str, float]:
         """Return the parameters at a point."""
@@ -129,6 +154,12 @@ class Trials:
             name: float(np.clip(value, *parameter.range))
             for (name, parameter), value in zip(self._parameters.items(), values, strict=True)
         }
+
+    def place(self, axis: int, value: float) -> float:
+        """Return where a value lies along an axis, from 0 to 1 within the range."""
+        if self._logarithmic[axis]:
+            value = math.log(value) if value > 0 else -math.inf
+        return float((value - self._low[axis]) / self._width[axis])
 
     def slopes(self, point: np.ndarray) -> np.ndarray:
         """Return how fast each parameter changes along its axis of the cube."""
@@ -158,7 +189,7 @@ class Trials:
                 raise
             tried = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             raise type(error)(f"{error}. This was with {tried}; narrow the ranges") from None
-        self.count += 1
+        self.count, self.period = self.count + 1, (estimator.start, self._until)
         comm = estimator.transport.nodes.comm
         self.is_root = comm.rank == 0
         if self._progress is not None:

@@ -12,9 +12,9 @@ from dolfinx import fem
 
 from dolfinx_minimax.case.domain import add_facet_groups, read_domain, read_subdomains
 from dolfinx_minimax.case.period import Period
-from dolfinx_minimax.case.sections import Section
+from dolfinx_minimax.case.sections import Section, as_list
 from dolfinx_minimax.case.stations import read_probes, read_release, read_sensors
-from dolfinx_minimax.case.values import Values, read_parameters
+from dolfinx_minimax.case.values import Values, constant, read_parameters
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
@@ -30,6 +30,7 @@ _OTHER_TABLES = (
 _WATER = "velocity", "diffusivity", "depth", "dry_depth", "balance"
 _COEFFICIENTS = "decay", "source", "initial", "inflow"
 _LIMITS = "initial", "model", "inflow"
+_SCALES = "length", "time", "velocity", "velocity_length"
 _METHODS: dict[str, type[Method]] = {
     "default": DefaultMethod,
     "paper": PaperMethod,
@@ -52,7 +53,7 @@ class Case:
         self._root = root = on_root(comm, lambda: Section.load(Path(path)))
         root.allow((*_MODEL_TABLES, *_OTHER_TABLES))
         root.table("transport", required=True).allow((*_WATER, *_COEFFICIENTS))
-        root.table("uncertainty", required="sensors" in root).allow((*_LIMITS, "length", "time"))
+        root.table("uncertainty", required="sensors" in root).allow((*_LIMITS, *_SCALES))
         self.period = Period.read(root.table("time", required=True))
         self._defaults, self.parameters = read_parameters(root.table("parameters"))
         self._output = self._read_output(root.table("output"))
@@ -94,7 +95,9 @@ class Case:
                 **{key: values.scalar(model, key, given) for key in _COEFFICIENTS},
             )
             uncertainty = Uncertainty(
-                length=values.number(limits, "length", given),
+                length=_numbers(limits, "length", given, above=0),
+                velocity=_numbers(limits, "velocity", given, least=0) or 0.0,
+                velocity_length=_numbers(limits, "velocity_length", given, above=0),
                 time=values.number(limits, "time", given),
                 **{key: values.scalar(limits, key, given) for key in _LIMITS},
             )
@@ -173,6 +176,17 @@ class Case:
         section.allow(("confidence", "correlated_noise"))
         section.get("correlated_noise", bool, False)
         return section.entries
+
+
+def _numbers(section: Section, key: str, parameters: Mapping[str, float], **lowest: float) -> Any:
+    """Return a number or a list of them, which may be expressions in the parameters, or None."""
+    given = section.get(key, default=None)
+    if given is None:
+        return None
+    with section.blame(key):
+        parts = [constant(part, parameters) for part in as_list(given)]
+        numbers = [check_number("the value", part, **lowest) for part in parts]
+    return numbers if isinstance(given, list) else numbers[0]
 
 
 # For the command line, which needs more of a case than users should rely on.

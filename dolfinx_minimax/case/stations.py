@@ -25,7 +25,7 @@ def read_sensors(
     parameters: Mapping[str, float],
 ) -> Readings:
     """Read the file of one ``[[sensors]]`` table. Collective."""
-    section.allow(("file", "noise", "at", "lonlat", "kernel", "held_out", *TABLE_KEYS))
+    section.allow(("file", "noise", "at", "lonlat", "kernel", "held_out", "offset", *TABLE_KEYS))
     path, options = section.file(), section.pick("noise", "at", *TABLE_KEYS)
     options |= {"origin": period.origin, "projection": domain.projection}
     options["lonlat"] = _in_degrees(section, domain)
@@ -43,6 +43,7 @@ def read_sensors(
             stations=table.stations,
             kernel=values.of_place(section, "kernel", parameters) if "kernel" in section else None,
             held_out=held_out,
+            offset=constant(section.get("offset", default=0.0), parameters),
         )
 
 

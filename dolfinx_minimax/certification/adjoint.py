@@ -18,6 +18,7 @@ class Parts:
         model: That of the model error.
         inflow: That of the boundary values' error.
         offset: The error, with its sign, when the model is exact and the sensors are too.
+        stations: The largest contribution of the stations' offsets.
         noise: The largest root-mean-square contribution of the noise.
     """
 
@@ -25,12 +26,13 @@ class Parts:
     model: np.ndarray
     inflow: np.ndarray
     offset: np.ndarray
+    stations: np.ndarray
     noise: np.ndarray
 
     @property
     def bias(self) -> np.ndarray:
         """The largest error without noise."""
-        return self.initial + self.model + self.inflow + np.abs(self.offset)
+        return self.initial + self.model + self.inflow + np.abs(self.offset) + self.stations
 
 
 PARTS = tuple(part.name for part in fields(Parts))
@@ -48,9 +50,12 @@ class Adjoint:
         inflow_weights: Those of the boundary values' error.
     """
 
-    def __init__(self, layout: Layout, columns: int, *, correlated_noise: bool):
+    def __init__(
+        self, layout: Layout, columns: int, offsets: np.ndarray, *, correlated_noise: bool
+    ):
         self._layout, self._correlated = layout, correlated_noise
         self._truth = self._filter = np.zeros((layout.owned, columns))
+        self._offset_limits, self._stations = offsets, np.zeros((len(offsets), columns))
         self._model, self._inflow, self._offset, self._noise = np.zeros((4, columns))
         self.model_weights = self.inflow_weights = np.zeros((len(layout.sides), columns))
 
@@ -62,10 +67,11 @@ class Adjoint:
     def step_back(self, record: Record, innovations: np.ndarray) -> None:
         """Pass a step, and add its innovations with the weights ``w = innovations``."""
         layout, step, errors = self._layout, record.step, record.errors
-        truth = estimate = step.whole.transpose(step.weights(self._filter, innovations))
-        readings = innovations - estimate.readings
+        weights = step.weights(self._filter, forecasts=innovations, offsets=self._stations)
+        truth = estimate = step.whole.transpose(weights)
+        readings, self._stations = innovations - estimate.readings, estimate.offsets
         if not step.is_unbiased:
-            truth = step.forecast.transpose(step.weights(self._truth, readings))
+            truth = step.forecast.transpose(step.weights(self._truth, forecasts=readings))
             self._offset += np.tensordot(step.inputs.loads, truth.loads - estimate.loads, 3)
         self._truth, self._filter, load = truth.start, estimate.start, truth.loads.sum(axis=(0, 1))
 
@@ -87,4 +93,5 @@ class Adjoint:
             self._layout.comm, [limits @ np.abs(weights), self._model, self._inflow, offset]
         )
         noise = self._noise if self._correlated else np.sqrt(self._noise)
-        return Parts(sums[0], sums[1], sums[2], sums[3], noise), weights
+        stations = self._offset_limits @ np.abs(self._stations)
+        return Parts(sums[0], sums[1], sums[2], sums[3], stations, noise), weights

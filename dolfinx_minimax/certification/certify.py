@@ -25,6 +25,10 @@ from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import AnyReadings
 
 _LARGEST_MAP = 20_000
+_LEARNT_FLOW = (
+    "the certificate takes the learnt flow, and the gains that it led to, as given: the model "
+    "limit has to cover whatever error the flow still has"
+)
 
 
 def certify(
@@ -109,4 +113,8 @@ def certify(
             stacklevel=2,
         )
     estimate = nodes.function(run.last_estimate, "estimate")
-    return Certificate(bounds, tuple(run.inconsistencies), float(times[-1]), estimate, everywhere)
+    assumptions = (_LEARNT_FLOW,) * bool(estimator.uncertainty.velocity)
+    if assumptions and nodes.comm.rank == 0:
+        warnings.warn(assumptions[0], stacklevel=2)
+    found = bounds, tuple(run.inconsistencies), float(times[-1])
+    return Certificate(*found, estimate, everywhere, assumptions)

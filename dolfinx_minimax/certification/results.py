@@ -53,6 +53,7 @@ class Bound:
         noise: The largest root-mean-square error that the sensors' noise can cause.
         confidence: The least probability that the ``verdict`` is not wrong.
         worst_case: The errors that attain the bias, if they were asked for.
+        stations: The part of the bias that the stations' offsets can cause.
     """
 
     probe: Probe
@@ -65,11 +66,12 @@ class Bound:
     noise: float
     confidence: float
     worst_case: WorstCase | None = None
+    stations: float = 0.0
 
     @property
     def bias(self) -> float:
         """The largest error with noiseless sensors."""
-        return self.initial + self.model + self.inflow + self.offset
+        return self.initial + self.model + self.inflow + self.offset + self.stations
 
     @property
     def bound(self) -> float:
@@ -101,6 +103,7 @@ class Certificate:
         t: The last of the times.
         estimate: The concentration then.
         bound_map: The bound at every node at that time, if it was asked for.
+        assumptions: What it takes as given, beyond the stated limits.
     """
 
     bounds: tuple[Bound, ...]
@@ -108,6 +111,7 @@ class Certificate:
     t: float
     estimate: fem.Function
     bound_map: fem.Function | None = None
+    assumptions: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Bound]:
         return iter(self.bounds)

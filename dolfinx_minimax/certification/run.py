@@ -70,7 +70,12 @@ class Run:
         self, chunk: np.ndarray, suspects: list[Suspect], correlated_noise: bool, kept: int
     ) -> Parts:
         layout, columns = self._report.layout, len(chunk) + len(suspects)
-        adjoint = Adjoint(layout, max(columns, 1), correlated_noise=correlated_noise)
+        adjoint = Adjoint(
+            layout,
+            max(columns, 1),
+            self._report.learnt.offset_limits,
+            correlated_noise=correlated_noise,
+        )
         worst: dict[tuple[str, int], np.ndarray] = {}
 
         def add_probes(step: int, storage: Storage) -> None:

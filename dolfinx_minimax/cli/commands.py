@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from dolfinx_minimax import plots
 from dolfinx_minimax.calibration.fit import fit as fit_parameters
+from dolfinx_minimax.calibration.report import describe
 from dolfinx_minimax.case.case import Case, certify_options, writer_options
 from dolfinx_minimax.case.inputs import protect
 from dolfinx_minimax.certification.certify import certify as certify_probes
@@ -145,16 +146,8 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
             progress=bar.update,
         )
     on_root(MPI.COMM_WORLD, lambda: write_fit(out, case_file, result))
-    for name, value in result.values.items():
-        remark = f" ± {result.standard_errors[name]:.2g}"
-        if name in result.undetermined:
-            remark = f" is not determined by the data: {result.undetermined[name]}"
-        if name in result.at_limit:
-            remark += ", at an end of its range"
-        say(f"{name} = {value:.6g}{remark}")
-    before, after = result.before, result.after
-    say(f"rms misfit of the model alone: {before.free_run:.3g} before, {after.free_run:.3g} after")
-    say(f"rms misfit of the forecasts:   {before.forecast:.3g} before, {after.forecast:.3g} after")
+    for line in describe(result):
+        say(line)
     say(f"Wrote {out / 'fitted.toml'}, which runs as it is.")
     return 0
 

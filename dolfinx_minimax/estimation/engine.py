@@ -13,11 +13,15 @@ from dolfinx_minimax.discretisation.observation.points import Locator
 from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.discretisation.subdomains.layout import BySubdomain
+from dolfinx_minimax.discretisation.water.water import Water
 from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.checks.balancing import Balancing
 from dolfinx_minimax.estimation.checks.numerics import Numerics, Step
+from dolfinx_minimax.estimation.gains.local import LocalState
+from dolfinx_minimax.estimation.gains.migration import across_land
 from dolfinx_minimax.estimation.gate import Gate
 from dolfinx_minimax.estimation.interfaces import Accounts, ErrorMaps, Snapshot
+from dolfinx_minimax.estimation.learning import Learning, Learnt
 from dolfinx_minimax.estimation.methods import Method
 from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.estimation.step.chain import Chain, FilterStep, LinearMap, Signals
@@ -45,10 +49,12 @@ class Engine:
         PETSc.garbage_cleanup(transport.nodes.comm)  # what earlier filters left behind
         self.transport, self.limits, self.clock = transport, limits, clock
         self.gate = None if gate is None else Gate(gate)
-        self.model = model = Model(transport, elements, method.scheme(), clock.start)
-        self.layout, self.water, self.storage = model.layout, model.water, model.storage
+        self.water = Water(transport, clock.start, limits)
+        self.model = model = Model(transport, elements, method.scheme(), self.water, clock.start)
+        self.layout, self.storage, self._method = model.layout, model.storage, method
         self.coupler, self.gains = method.build(model, limits, clock.dt)
-        self.filters = self.gains.filters
+        self.filters, self.learning = self.gains.filters, Learning(model, limits)
+        self._assimilates = True
         self.locator = Locator(transport.nodes, elements.decomposition.labels)
         self.loads = Loads(model, self.locator, clock)
         self.releases = self.loads.releases
@@ -61,8 +67,9 @@ class Engine:
 
     def advance(self, interval: Interval, *, keep: bool = False) -> FilterStep:
         with one_blas_thread():
-            model, gains, filters = self.model, self.gains, self.filters
+            model, gains, filters, learning = self.model, self.gains, self.filters, self.learning
             batch = self.sensors.batch(interval, gains.region_phase)
+            self.water.learnt = learning.state.values[: learning.state.modes]
             model.update(interval)
             self.limits.update(interval.at(0.5))
             filters.weights.update(interval)
@@ -70,19 +77,27 @@ class Engine:
             stepping = model.stepping(interval.length, is_abrupt=is_abrupt, keep=keep)
             loads = self.loads.of(interval, stepping)
 
-            inputs = Signals.given(self.estimate, loads.stages, batch.values)
-            forecast = Chain(
-                (Propagation(self.coupler, stepping), Observation(batch, model.storages))
+            inputs = Signals.given(
+                self.estimate, loads.stages, batch.values, learning.state.offsets
             )
-            foreseen = forecast.apply(inputs)
+            links = Propagation(self.coupler, stepping), Observation(batch, model.storages)
+            forecast = Chain((*links, learning.offsets(batch, self.sensors)) if learning else links)
+            foreseen, responses = forecast.apply(inputs), None
             if is_active := filters.active.any():
                 filters.weights.sample(filters.patches)
                 gains.forecast(stepping)
-            innovations, accepted = self._screen(batch, foreseen.forecasts)
+            if learning and self._assimilates:
+                responses = learning.forecast(forecast, foreseen, interval.length)
+            innovations, accepted = self._screen(batch, foreseen.forecasts, responses)
             correction: LinearMap = Chain(())
             if is_active:
                 correction = gains.correction(stepping, accepted, np.flatnonzero(innovations.used))
+            if responses:
+                correction = Chain((correction, *learning.learn(correction, responses, foreseen)))
             state = correction.apply(foreseen).state
+            if len(accepted):
+                moved = batch.network.read(state - foreseen.state, model.storage.shares)
+                innovations = dataclasses.replace(innovations, moved=moved)
             self.accounts = self._account(interval, loads, accepted, foreseen, state)
 
         self.estimate, self.t, self.step = state, interval.end, self.step + 1
@@ -96,11 +111,18 @@ class Engine:
         is_new = len(sets) != len(known) or not all(map(operator.is_, sets, known))
         if largest(self.layout.comm, is_new):
             sensors = Sensors(sets, self.transport, self.model.elements, self.locator)
+            if sensors.offsets:
+                self._method.check_learning("offset")
             if assimilate:
                 self.gains.expect(sensors)
+                self.learning.expect(sensors)
             else:
                 self.filters.restore({})
-            self.sensors = sensors
+            self.sensors, self._assimilates = sensors, assimilate
+
+    @property
+    def learnt(self) -> Learnt:
+        return self.learning.state
 
     @cached_property
     def by_subdomain(self) -> BySubdomain:
@@ -109,7 +131,9 @@ class Engine:
     def concerns(self) -> dict[str, str]:
         accounts = self.accounts
         found = accounts.numerics.concerns(self.model, accounts.budget)
-        return accounts.balancing.concerns() | found | self.loads.concerns
+        return (
+            accounts.balancing.concerns() | found | self.loads.concerns | self.learning.concerns()
+        )
 
     def check_fields(self, until: float) -> int:
         self.loads.check(self.clock.steps(self.t, until), until)
@@ -131,11 +155,20 @@ class Engine:
         firsts = self._first_versions.items()
         return [f.name for f, version in firsts if f.is_set_by_hand and f.version != version]
 
+    def migrated(self, states: dict[int, LocalState]) -> dict[int, LocalState]:
+        return across_land(self.filters, states)
+
     def snapshot(self) -> Snapshot:
         suspects = dict(self.gate.suspects) if self.gate else {}
         counts, weights = (self.t, self.step, self.readings_used), self.filters.weights.state
         return Snapshot(
-            *counts, weights, suspects, self.estimate, self.filters.states(), self.accounts
+            *counts,
+            weights,
+            suspects,
+            self.estimate,
+            self.filters.states(),
+            self.accounts,
+            self.learnt,
         )
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -151,7 +184,9 @@ class Engine:
             self.accounts = dataclasses.replace(stored, budget=budget)
         if self.gate:
             self.gate.suspects = dict(snapshot.suspects)
+        self.learning.state = snapshot.learnt
         self.gains.expect(self.sensors)
+        self.learning.expect(self.sensors)
 
     def _open_accounts(self) -> Accounts:
         mass = float(total(self.layout.comm, self.storage.volumes @ self.estimate))
@@ -172,9 +207,15 @@ class Engine:
         balancing = before.balancing.after(model.water, self.transport.nodes.cells, interval)
         return Accounts(budget, balancing, before.numerics.after(model, self.limits, step))
 
-    def _screen(self, batch: Batch, foreseen: np.ndarray) -> tuple[Innovations, Batch]:
+    def _screen(
+        self, batch: Batch, foreseen: np.ndarray, responses: Signals | None
+    ) -> tuple[Innovations, Batch]:
         """Compare the readings with the forecast, and return those to assimilate."""
         spreads = self.filters.spread_at(batch.network)
+        if responses:
+            spreads = np.sqrt(
+                spreads**2 + self.learnt.variances(responses.forecasts) * (batch.network.nodes < 0)
+            )
         rejected, dry, trusted = *np.zeros((2, len(batch)), dtype=bool), batch
         clearances = [s.clearance for s in self.model.storages if s.clearance is not None]
         if clearances and len(batch):
@@ -196,5 +237,6 @@ class Engine:
             used=~(rejected | dry | batch.held_out),
             rejected=rejected,
             dry=dry,
+            moved=np.zeros(len(batch)),
         )
         return innovations, trusted.subset(np.flatnonzero(innovations.used))

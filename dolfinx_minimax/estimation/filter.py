@@ -1,5 +1,6 @@
 """The localised minimax filter."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -61,8 +62,10 @@ class MinimaxFilter:
             decomposition = Decomposition.automatic(transport.V.mesh, count=count)
         self.decomposition = decomposition
         self.method.check(transport)
+        if limits.velocity:
+            self.method.check_learning("the velocity uncertainty")
         self._warned: set[str] = set()
-        elements = self.method.elements(transport.nodes, decomposition, limits)
+        elements = self.method.elements(transport, decomposition, limits, clock.start)
         self._engine = Engine(transport, limits, elements, clock, self.method, gate)
         self._start_from_here()
 
@@ -96,7 +99,12 @@ class MinimaxFilter:
         field.update(engine.t)
         weights = engine.model.test(engine.storage.level.depth[:, None] * field.cellwise())
         value = float(total(engine.layout.comm, weights @ engine.estimate))
-        return value, engine.filters.spread_of(weights) if self._wants_spread else None
+        if not self._wants_spread:
+            return value, None
+        learnt = engine.learnt.variances(
+            total(engine.layout.comm, weights @ engine.learnt.responses)
+        )
+        return value, math.hypot(engine.filters.spread_of(weights), math.sqrt(learnt))
 
     def _take(self, steps: Iterator[Interval]) -> Iterator[State]:
         for step in steps:
@@ -111,12 +119,20 @@ class MinimaxFilter:
         self._report()
 
     def _report(self) -> State:
-        engine, nodes = self._engine, self.transport.nodes
+        engine, nodes, learnt, flow = self._engine, self.transport.nodes, self._engine.learnt, None
         estimate = engine.layout.to_nodal(engine.estimate, engine.storage.shares)
         estimate, spread = nodes.function(estimate, "estimate"), None
         if self._wants_spread:
-            spread = nodes.function(engine.layout.to_nodal(engine.filters.spread()), "spread")
-        found = engine.readings_used, engine.innovations, engine.accounts.budget
+            spreads = engine.filters.spread()
+            if engine.learning:
+                spreads = np.sqrt(spreads**2 + learnt.variances(learnt.responses))
+            spread = nodes.function(engine.layout.to_nodal(spreads), "spread")
+        if learnt.modes:
+            self.transport.velocity.update(engine.t)
+            velocity = self.transport.velocity.nodal() + engine.layout.to_nodal(learnt.flow)
+            flow = nodes.function(velocity, "learnt_velocity")
+        offsets = dict(zip(learnt.stations, learnt.offsets.tolist(), strict=True))
+        found = engine.readings_used, engine.innovations, engine.accounts.budget, flow, offsets
         self.state = State(engine.t, engine.step, estimate, spread, *found)
         return self.state
 
@@ -148,13 +164,16 @@ def restore(estimator: MinimaxFilter, snapshot: Snapshot) -> None:
     estimator._start_from_here()
 
 
-def recut(estimator: MinimaxFilter, decomposition: Decomposition) -> None:
-    """Start a filter anew on these subdomains, with patches of the mesh's own cells. Collective."""
+def recut(estimator: MinimaxFilter, decomposition: Decomposition, uncertainty: Uncertainty) -> None:
+    """Start a filter anew with these, and with patches of the mesh's own cells. Collective."""
     old, transport = estimator._engine, estimator.transport
-    if decomposition is estimator.decomposition and not old.model.elements.is_lattice:
+    is_same = decomposition is estimator.decomposition and uncertainty is estimator.uncertainty
+    if is_same and not old.model.elements.is_lattice:
         return
-    elements, estimator.decomposition = Elements(transport.nodes, decomposition), decomposition
-    parts = old.limits, elements, old.clock, estimator.method, estimator.gate
+    estimator.decomposition, estimator.uncertainty = decomposition, uncertainty
+    limits, elements = Limits(uncertainty, transport), Elements(transport.nodes, decomposition)
+    limits.initial.update(old.clock.start)
+    parts = limits, elements, old.clock, estimator.method, estimator.gate
     estimator._engine = Engine(transport, *parts)
     with warnings.catch_warnings(action="ignore"):  # they were given once
         estimator._engine.expect(old.sensors.given)
@@ -174,5 +193,5 @@ def restarted(estimator: MinimaxFilter) -> MinimaxFilter:
         gate=estimator.gate,
     )
     if not estimator._engine.model.elements.is_lattice:
-        recut(copy, copy.decomposition)
+        recut(copy, copy.decomposition, copy.uncertainty)
     return copy

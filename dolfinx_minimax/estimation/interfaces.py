@@ -16,6 +16,7 @@ from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.checks.balancing import Balancing
 from dolfinx_minimax.estimation.checks.numerics import Numerics
 from dolfinx_minimax.estimation.gains.local import LocalState
+from dolfinx_minimax.estimation.learning import Learnt
 from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.estimation.step.chain import FilterStep
 from dolfinx_minimax.problem.clock import Clock, Interval
@@ -45,6 +46,7 @@ class Snapshot:
         estimate: This rank's part of the state.
         filters: By label, the states of the active subdomains. Any rank may hold any.
         accounts: The sums so far, or None to begin them here.
+        learnt: The flow's error and the stations' offsets.
     """
 
     t: float
@@ -55,6 +57,7 @@ class Snapshot:
     estimate: np.ndarray
     filters: dict[int, LocalState]
     accounts: Accounts | None
+    learnt: Learnt
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,10 @@ class Report(Protocol):
     accounts: Accounts
 
     @property
+    def learnt(self) -> Learnt:
+        """The flow's error and the stations' offsets."""
+
+    @property
     def by_subdomain(self) -> BySubdomain:
         """The order of the unknowns in files. Collective."""
 
@@ -115,6 +122,9 @@ class Control(Protocol):
 
     def changed_by_hand(self) -> list[str]:
         """Return the names of the fields that a second run from the start would not find again."""
+
+    def migrated(self, states: dict[int, LocalState]) -> dict[int, LocalState]:
+        """Return the states of patches whose halos and splines crossed land, for today's."""
 
     def snapshot(self) -> Snapshot:
         """Return the present state. Arrays are replaced and never changed, so it copies none."""

@@ -10,6 +10,7 @@ from dolfinx_minimax.discretisation.subdomains.decomposition import Decompositio
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.discretisation.subdomains.lattice import Lattice, lattice_shape
 from dolfinx_minimax.discretisation.subdomains.layout import BySubdomain
+from dolfinx_minimax.discretisation.water.depth import Depth
 from dolfinx_minimax.errors import InputError, check_count, check_number
 from dolfinx_minimax.estimation.gains.continuous import ContinuousGains
 from dolfinx_minimax.estimation.gains.filters import LocalFilters
@@ -18,6 +19,7 @@ from dolfinx_minimax.estimation.step.coupler import Coupler
 from dolfinx_minimax.estimation.step.sweeps import Sweeps
 from dolfinx_minimax.estimation.weights.correlated import CorrelatedWeights
 from dolfinx_minimax.estimation.weights.ellipsoids import EllipsoidWeights
+from dolfinx_minimax.parallel import largest
 from dolfinx_minimax.problem.nodes import Nodes
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits
@@ -53,13 +55,22 @@ class Method(abc.ABC):
                 "and global methods have no depth, and their cuts do not keep the mass"
             )
 
+    def check_learning(self, name: str) -> None:
+        """Raise unless the method can learn the error with this name."""
+        if not self.scheme().interior_penalty:
+            raise InputError(
+                f"{name} needs the default method: the paper and global methods learn nothing"
+            )
+
     def scheme(self) -> Scheme:
         """Return the discretisation."""
         return Scheme(interior_penalty=False, stabilisation=0.0, damps_stiff_steps=False)
 
-    def elements(self, nodes: Nodes, decomposition: Decomposition, limits: Limits) -> Elements:
+    def elements(
+        self, transport: Transport, decomposition: Decomposition, limits: Limits, start: float
+    ) -> Elements:
         """Return what its patches are made of. Collective."""
-        return Elements(nodes, decomposition)
+        return Elements(transport.nodes, decomposition)
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         """Return how many subdomains to cut when the user has not said."""
@@ -101,21 +112,26 @@ class DefaultMethod(Method):
             interior_penalty=True, stabilisation=self.stabilisation, damps_stiff_steps=True
         )
 
-    def elements(self, nodes: Nodes, decomposition: Decomposition, limits: Limits) -> Elements:
-        if (shape := lattice_shape(nodes.cells, limits.length)) is None:
+    def elements(
+        self, transport: Transport, decomposition: Decomposition, limits: Limits, start: float
+    ) -> Elements:
+        nodes = transport.nodes
+        shape = lattice_shape(nodes.cells, limits.length)
+        # Boxes would join the water on the two sides of a dry dike.
+        if shape is None or largest(nodes.comm, Depth(transport, start).land.any()):
             return Elements(nodes, decomposition)
         return Lattice(nodes, decomposition, shape)
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         # Subdomains much narrower than their halos would only repeat each other's work.
         width = 4 if limits.dimension == 3 else 5
-        wide_enough = nodes.cells.volume / (width * limits.length) ** nodes.cells.dimension
+        wide_enough = nodes.cells.volume / (width * limits.length).prod()
         count = min(super().subdomain_count(nodes, limits), math.floor(wide_enough + 1e-5))
         return max(count, math.ceil(nodes.count / _MOST_NODES_IN_SUBDOMAIN))
 
     def build(self, model: Model, limits: Limits, dt: float) -> Parts:
         halo = (2 if limits.dimension == 3 else 3) if self.halo is None else self.halo
-        weights = CorrelatedWeights(model, limits, self.roughness, halo * limits.length)
+        weights = CorrelatedWeights(model, limits, self.roughness, halo)
         return self._coupler(model, limits), SplitGains(LocalFilters(model, weights))
 
 

@@ -1,6 +1,6 @@
 """What the filter reports at one time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from dolfinx import fem
@@ -23,6 +23,7 @@ class Innovations:
         used: Whether it was assimilated.
         rejected: Whether the gate took it for a spike.
         dry: Whether its sensor stood on dry ground. If none of the three, it was held out.
+        moved: How far the step's readings moved the estimate at its sensor.
     """
 
     sources: np.ndarray
@@ -35,11 +36,12 @@ class Innovations:
     used: np.ndarray
     rejected: np.ndarray
     dry: np.ndarray
+    moved: np.ndarray
 
     @classmethod
     def none(cls) -> "Innovations":
         """Return those of a step without readings."""
-        kinds = int, int, object, float, float, float, float, bool, bool, bool
+        kinds = int, int, object, float, float, float, float, bool, bool, bool, float
         return cls(*(np.empty(0, dtype=kind) for kind in kinds))
 
 
@@ -56,6 +58,8 @@ class State:
         readings_used: The number of readings assimilated so far.
         innovations: The readings of the last step.
         budget: The mass, and what has changed it.
+        learnt_velocity: The flow with what has been learnt of its error, if that is learnt.
+        offsets: By station, the offsets that have been learnt.
     """
 
     t: float
@@ -65,3 +69,5 @@ class State:
     readings_used: int
     innovations: Innovations
     budget: Budget | None = None
+    learnt_velocity: fem.Function | None = None
+    offsets: dict[str, float] = field(default_factory=dict)

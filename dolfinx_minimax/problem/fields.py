@@ -50,7 +50,7 @@ class Field:
         self._nodes, self._clock, self._signed, self._gaps = nodes, clock, signed, gaps
         self._shape = (nodes.cells.dimension,) if vector else ()
         self._values = np.empty(0)
-        self._mean_square: float | None = None
+        self._mean_square: np.ndarray | None = None
         if isinstance(source, list | tuple) and any(map(_is_ufl, source)):
             source = ufl.as_vector(source)
         self.is_set_by_hand = _is_ufl(source) and clock is None
@@ -106,13 +106,17 @@ class Field:
 
     def mean_square(self) -> float:
         """Return the mean over the mesh of the squared magnitude. Collective."""
+        return float(self.mean_squares().sum())
+
+    def mean_squares(self) -> np.ndarray:
+        """Return the same for each component. Collective."""
         if self._mean_square is None:
             nodes, squares = self._nodes, np.square(self._values)
             if self._cellwise:
-                parts = np.tensordot(nodes.cells.volumes, squares, 1) / nodes.element.dim
+                parts = np.tensordot(nodes.cells.volumes, squares, 1).mean(axis=0)
             else:
                 parts = nodes.shares @ squares
-            self._mean_square = float(total(nodes.comm, parts.sum())) / nodes.cells.volume
+            self._mean_square = total(nodes.comm, parts) / nodes.cells.volume
         return self._mean_square
 
     def _compile(self, source: Any) -> Callable[[float], np.ndarray]:

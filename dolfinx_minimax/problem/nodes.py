@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import basix
+import basix.ufl
 import numpy as np
 from dolfinx import fem
 
@@ -40,12 +41,22 @@ class Nodes(Entities):
         return self.coordinates[: self.owned, : self.cells.dimension] - self.cells.origin
 
     def function(self, nodal: np.ndarray, name: str) -> fem.Function:
-        """Return a new Function with these values. Collective."""
+        """Return a new Function with these values, or rows of them. Collective."""
         # A copy shares its communicators, of which MPI has only a few thousand.
-        function = self._blank.copy()
-        function.name = name
-        function.x.array[:] = self.with_ghosts(nodal)
+        function = (self._blank if nodal.ndim == 1 else self._blank_vector).copy()
+        function.name, values = name, self.with_ghosts(nodal)
+        if nodal.ndim == 1:
+            function.x.array[:] = values
+        else:  # the space of vectors may number its nodes otherwise
+            mine = function.function_space.dofmap.list
+            function.x.array.reshape(-1, nodal.shape[1])[mine] = values[self.space.dofmap.list]
         return function
+
+    @cached_property
+    def _blank_vector(self) -> fem.Function:
+        space, size = self.space, self.cells.dimension
+        element = basix.ufl.blocked_element(space.ufl_element(), shape=(size,))
+        return fem.Function(fem.functionspace(space.mesh, element))
 
     @cached_property
     def integrals(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.errors import InputError, check_number
 
 Kernel = Callable[[np.ndarray], np.ndarray]
 
@@ -27,6 +27,7 @@ class Readings:
             reads ``∫ h(x − z) u(z) dz`` in place of ``u(x)``.
         held_out: Stations whose readings are compared with the forecast but never assimilated,
             or True for all.
+        offset: The largest constant error of each station, which the filter then learns.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Readings:
         stations: str | Sequence[str] | np.ndarray | None = None,
         kernel: Kernel | None = None,
         held_out: bool | str | Sequence[str] = False,
+        offset: float = 0.0,
     ):
         self.values = _column("values", values, np.size(values))
         count = len(self.values)
@@ -48,7 +50,7 @@ class Readings:
         self.points = _floats("points", points)
         if self.points.ndim > 2:
             raise InputError("points must have one row of coordinates for each reading")
-        self.kernel = kernel
+        self.kernel, self.offset = kernel, check_number("offset", offset, least=0)
         self.held_out = _column("held_out", _among(self.stations, held_out), count, bool)
 
         present = ~np.isnan(self.values)

@@ -47,13 +47,18 @@ def write_certificate(
         if not overwrite:
             folder.refuse_existing(path, CERTIFICATE_FILES)
         folder.clear(path, CERTIFICATE_FILES)
-        header = ["time", "probe", *_COLUMNS, "limit", "verdict", "confidence"]
+        header = ["time", "probe", *_COLUMNS, "limit", "verdict", "confidence", "stations"]
         rows = [_row(bound, origin) for bound in certificate]
         write_csv(path / "certificate.csv", [header + ["date"] * bool(origin), *rows])
         report = {"consistent": not certificate.inconsistencies}
         folder.write_json(
             path / "certificate.json",
-            {"format": 1, **report, "inconsistencies": certificate.inconsistencies},
+            {
+                "format": 1,
+                **report,
+                "inconsistencies": certificate.inconsistencies,
+                "assumptions": certificate.assumptions,
+            },
         )
 
     def write_series(stem: Path, frames: Iterable[tuple[float, dict[str, np.ndarray]]]) -> None:
@@ -90,5 +95,6 @@ def _row(bound: Bound, origin: datetime | None) -> list[object]:
         bound.probe.limit,
         bound.verdict,
         bound.confidence,
+        bound.stations,
         *date,
     ]

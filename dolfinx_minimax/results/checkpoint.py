@@ -18,16 +18,19 @@ from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.checks.balancing import Balancing
 from dolfinx_minimax.estimation.checks.numerics import Numerics
-from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, recut, report_of, restore
+from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of, restore
 from dolfinx_minimax.estimation.gains.local import LocalState
 from dolfinx_minimax.estimation.interfaces import Accounts, Snapshot
+from dolfinx_minimax.estimation.learning import Learnt
+from dolfinx_minimax.estimation.weights.protocol import Past
 from dolfinx_minimax.parallel import collectively, joined
 from dolfinx_minimax.results.folder import replacing
 from dolfinx_minimax.results.identity import Identity, check
-from dolfinx_minimax.results.old_cuts import cut_by_scotch
+from dolfinx_minimax.results.migration import begin_as_before
 
 FORMAT = 3
 _SCALARS = "t", "step", "readings_used", "suspects"
+_LEARNT_STATES = "responses", "flow"
 
 # By file name: an array for ``.npy``, and what JSON can hold for ``.json``.
 Entries = dict[str, Any]
@@ -47,6 +50,11 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
     header |= {name: getattr(snapshot, name) for name in _SCALARS}
     header["memory"] = dataclasses.asdict(snapshot.weights)
     header["accounts"] = dataclasses.asdict(report_of(estimator).accounts)
+    header["learnt"] = {
+        name: np.asarray(value).tolist()
+        for name, value in vars(snapshot.learnt).items()
+        if name not in _LEARNT_STATES
+    }
     shares = _one_by_one(comm, _entries_of(snapshot, estimator))
     with collectively(comm):
         try:
@@ -66,8 +74,7 @@ def take_cuts(path: Path, estimator: MinimaxFilter) -> bool:
         header = _read(archive, "header.json")
         has_old_cuts = header["format"] < 3 or header.get("old_cuts", False)
     if has_old_cuts:
-        given = estimator.decomposition
-        recut(estimator, cut_by_scotch(given) if given.is_automatic and given.count > 1 else given)
+        begin_as_before(estimator, header)
     return has_old_cuts
 
 
@@ -81,9 +88,15 @@ def load(path: Path, estimator: MinimaxFilter, identity: Identity) -> Entries:
         check(header, identity, header["t"])
         snapshot = _read_snapshot(archive, header, estimator)
         extras = {name: _read(archive, name) for name in header["extras"] if comm.rank == 0}
-    restore(
-        estimator, dataclasses.replace(snapshot, estimate=order.route.add_up(snapshot.estimate))
-    )
+    states = {name: order.route.add_up(state) for name, state in _states(snapshot).items()}
+    estimate, blank = states["estimate"], np.empty((len(states["estimate"]), 0))
+    responses, flow = (states.get(name, blank) for name in _LEARNT_STATES)
+    learnt = dataclasses.replace(snapshot.learnt, responses=responses, flow=flow)
+    if header["format"] < 3:
+        snapshot = dataclasses.replace(
+            snapshot, filters=control_of(estimator).migrated(snapshot.filters)
+        )
+    restore(estimator, dataclasses.replace(snapshot, estimate=estimate, learnt=learnt))
     if added := comm.allreduce(
         len(control_of(estimator).snapshot().filters) - len(snapshot.filters)
     ):
@@ -95,17 +108,24 @@ def load(path: Path, estimator: MinimaxFilter, identity: Identity) -> Entries:
     return extras
 
 
+def _states(snapshot: Snapshot) -> dict[str, np.ndarray]:
+    """Return all that has a value or a row of them for each unknown."""
+    learnt = {name: getattr(snapshot.learnt, name) for name in _LEARNT_STATES}
+    return {"estimate": snapshot.estimate} | {n: s for n, s in learnt.items() if s.shape[1]}
+
+
 def _entries_of(snapshot: Snapshot, estimator: MinimaxFilter) -> Entries:
     order, entries = report_of(estimator).by_subdomain, Entries()
-    estimate = order.route.fetch(snapshot.estimate)
+    states = {name: order.route.fetch(state) for name, state in _states(snapshot).items()}
     active = set(joined(estimator.transport.nodes.comm, np.array(list(snapshot.filters))).tolist())
     for label, part in order.parts.items():
-        entries[f"{label}/estimate.npy"] = estimate[part]
+        entries |= {f"{label}/{name}.npy": state[part] for name, state in states.items()}
         if label not in active:  # so that a lost entry cannot pass for a subdomain that is not
             entries[f"{label}/memory.json"] = None
     for label, state in snapshot.filters.items():
         entries[f"{label}/memory.json"] = memory = dict(vars(state))
-        entries[f"{label}/sigma.npy"] = memory.pop("sigma")
+        arrays = {"sigma": memory.pop("sigma")} | memory.pop("past")._asdict()
+        entries |= {f"{label}/{name}.npy": array for name, array in arrays.items()}
     return entries
 
 
@@ -114,19 +134,36 @@ def _read_snapshot(
 ) -> Snapshot:
     """Return this rank's subdomains, with the estimate in their order."""
     order, filters = report_of(estimator).by_subdomain, {}
-    estimate = np.empty(len(order.numbers))
+    blank, sums = control_of(estimator).snapshot(), header.get("learnt", {})
+    learnt = Learnt(
+        tuple(sums.get("stations", ())),
+        values := np.array(sums.get("values", ())),
+        np.reshape(sums.get("covariance", ()), (len(values), len(values))),
+        np.array(sums.get("precisions", ())),
+        np.empty((len(order.numbers), len(values))),
+        np.empty((len(order.numbers), blank.learnt.flow.shape[1])),
+        tuple(sums.get("change", (0.0, 0.0))),
+    )
+    snapshot = dataclasses.replace(blank, estimate=np.empty(len(order.numbers)), learnt=learnt)
     for label, part in order.parts.items():
-        estimate[part] = _read(archive, f"{label}/estimate.npy")
+        for name, state in _states(snapshot).items():
+            state[part] = _read(archive, f"{label}/{name}.npy")
         if (memory := _read(archive, f"{label}/memory.json")) is not None:
-            filters[label] = LocalState(_read(archive, f"{label}/sigma.npy"), **memory)
+            sigma = _read(archive, f"{label}/sigma.npy")
+            if header["format"] < 3:
+                del memory["last_reading"]
+                past = Past(sigma.diagonal())
+            else:
+                past = Past(*(_read(archive, f"{label}/{name}.npy") for name in Past._fields))
+            filters[label] = LocalState(sigma, past, **memory)
     accounts = None  # format 1 has none
     if (sums := header.get("accounts")) is not None:
         budget, balancing = Budget(**sums["budget"]), Balancing(**sums["balancing"])
         accounts = Accounts(budget, balancing, Numerics(**sums["numerics"]))
-    weights = dataclasses.replace(control_of(estimator).snapshot().weights, **header["memory"])
+    weights = dataclasses.replace(blank.weights, **header["memory"])
     scalars = {name: header[name] for name in _SCALARS}
-    return Snapshot(
-        weights=weights, estimate=estimate, filters=filters, accounts=accounts, **scalars
+    return dataclasses.replace(
+        snapshot, weights=weights, filters=filters, accounts=accounts, **scalars
     )
 
 

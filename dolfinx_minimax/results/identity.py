@@ -12,6 +12,7 @@ from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.parallel import total
+from dolfinx_minimax.problem.uncertainty import as_stated
 
 Identity = dict[str, Any]
 
@@ -37,7 +38,11 @@ def describe(estimator: MinimaxFilter, given: Mapping[str, Any]) -> Identity:
         "balance": "on" if estimator.transport.is_balanced else None,
         "dry_depth": estimator.transport.dry_depth,
     }
-    scales = {"correlation length": report.limits.length, "correlation time": report.limits.time}
+    limits = report.limits
+    scales = {"correlation length": as_stated(limits.length), "correlation time": limits.time}
+    if limits.velocity:
+        scales["velocity uncertainty"] = limits.velocity
+        scales["velocity_length"] = as_stated(limits.velocity_length)
     # Differences are reported in this order, so causes come before what is derived from them.
     identity: Identity = {
         "mesh": _mesh(estimator),
@@ -88,8 +93,14 @@ def _differences(then: Any, now: Any, name: str) -> Iterator[tuple[str, str]]:
         for key in then if name == "method" else then | now:
             if not (name == "method" and key in _SOLVER_OPTIONS):
                 yield from _differences(then.get(key), now.get(key), f"{name}.{key}".lstrip("."))
-    elif then != now and not (type(then) is type(now) is float and math.isclose(then, now)):
+    elif not _is_same(then, now):
         yield name, f"{name} was {_in_words(then)} and is {_in_words(now)}"
+
+
+def _is_same(then: Any, now: Any) -> bool:
+    if type(then) is type(now) is list:
+        return len(then) == len(now) and all(map(_is_same, then, now))
+    return then == now or (type(then) is type(now) is float and math.isclose(then, now))
 
 
 def _alike(then: list[Any], now: list[Any]) -> bool:

@@ -31,8 +31,9 @@ class ReadingsLog:
         self._dimension = dimension
         self._earlier = self._blank(Readings([], [], [], []))
         if stored:
+            unknown = np.full(len(stored[_entry("time")]), np.nan)  # for columns of later formats
             self._earlier = {
-                name: np.asarray(stored[_entry(name)], dtype=column.dtype)
+                name: np.asarray(stored.get(_entry(name), unknown), dtype=column.dtype)
                 for name, column in self._earlier.items()
             }
         self._tables: dict[Readings, Columns] = {}
@@ -53,6 +54,7 @@ class ReadingsLog:
             table["status"][rows] = status[mine]
             table["forecast"][rows] = np.where(innovations.dry, np.nan, innovations.forecasts)[mine]
             table["spread"][rows] = np.where(innovations.dry, np.nan, innovations.spreads)[mine]
+            table["moved"][rows] = np.where(innovations.used, innovations.moved, np.nan)[mine]
 
     def stored(self) -> dict[str, Any]:
         """Return the readings whose step was taken, as entries of a checkpoint."""
@@ -77,7 +79,7 @@ class ReadingsLog:
             if unmatched.get(key):
                 earlier = unmatched[key].popleft()
                 left[earlier] = False
-                for column in ("status", "forecast", "spread"):
+                for column in ("status", "forecast", "spread", "moved"):
                     table[column][row] = self._earlier[column][earlier]
         return _concatenate([select(self._earlier, left), table])
 
@@ -91,6 +93,7 @@ class ReadingsLog:
             "status": np.where(np.isnan(readings.values), MISSING, LATE).astype(np.int8),
             "forecast": np.full(len(readings), np.nan),
             "spread": np.full(len(readings), np.nan),
+            "moved": np.full(len(readings), np.nan),
         }
 
 

@@ -12,9 +12,13 @@ import numpy as np
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.problem.probes import Probe
+from dolfinx_minimax.problem.uncertainty import as_stated
 from dolfinx_minimax.results import paraview
 from dolfinx_minimax.results.columns import Columns, date_of, select, write_csv
 from dolfinx_minimax.results.readings_log import HELD_OUT, LATE, REJECTED, STATUSES
+
+_DISAGREEMENT, _BY_CHANCE = 4.0, 1e-3  # in noises; the share of readings that are so far off anyway
+_NO_EFFECT = 0.1  # of the disagreement
 
 
 def write_readings(
@@ -39,6 +43,10 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
     state, nodes, report = estimator.state, estimator.transport.nodes, report_of(estimator)
     counts = np.bincount(table["status"], minlength=len(STATUSES)).tolist()
     stations, warnings = _score_stations(table)
+    learnt, warnings = report.learnt, _muted_stations(table) + warnings
+    spreads = np.sqrt(learnt.covariance.diagonal()[learnt.modes :])
+    for name, offset, spread in zip(learnt.stations, learnt.offsets, spreads, strict=True):
+        stations.get(name, {}).update(offset=offset, offset_spread=spread)
     if counts[LATE]:
         warnings.insert(
             0,
@@ -48,6 +56,8 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
     water: dict[str, Any] = {"budget": dataclasses.asdict(report.accounts.budget)}
     if estimator.transport.is_balanced:
         water["balance"] = report.accounts.balancing.report()
+    if learnt.modes:
+        water["learnt_flow"] = dict(zip(("change", "largest_change"), learnt.change, strict=True))
     if estimator.transport.depth is not None:
         water["dry_depth"] = report.water.depths.film
     return {
@@ -59,7 +69,7 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
         "readings_used": state.readings_used,
         "time": state.t,
         "ranks": nodes.comm.size,
-        "correlation_length": report.limits.length,
+        "correlation_length": as_stated(report.limits.length),
         **water,
         "readings": {status: n for status, n in zip(STATUSES, counts, strict=True) if n},
         "stations": stations,
@@ -73,7 +83,7 @@ def _rows(table: Columns, origin: datetime | None, projection: Projection | None
     columns |= {name: table[name] for name in ("value", "noise", "station")}
     columns["status"] = np.array(STATUSES, dtype=object)[table["status"]]
     columns |= {"forecast": table["forecast"], "innovation": table["value"] - table["forecast"]}
-    columns["spread"] = table["spread"]
+    columns |= {"spread": table["spread"], "moved": table["moved"]}
     if projection is not None:
         columns["lon"], columns["lat"] = projection.to_lonlat(columns["x"], columns["y"])
     if origin is not None:
@@ -81,6 +91,25 @@ def _rows(table: Columns, origin: datetime | None, projection: Projection | None
         columns["date"] = np.array([date_of(origin, t) for t in times], dtype=object)[row]
     yield list(columns)
     yield from zip(*(column.tolist() for column in columns.values()), strict=True)
+
+
+def _muted_stations(table: Columns) -> list[str]:
+    """Return warnings about the stations that disagree with the estimate, and yet leave it be."""
+    table = select(table, np.isfinite(table["moved"]))
+    names, station = np.unique(table["station"].astype(str), return_inverse=True)
+    innovations = table["value"] - table["forecast"]
+    is_far = np.abs(innovations) > _DISAGREEMENT * table["noise"]
+    terms = is_far, is_far * np.abs(innovations), is_far * table["moved"] * np.sign(innovations)
+    counts, gaps, closed = (np.bincount(station, term) for term in terms)
+    # Among many readings, a few are far off by chance.
+    is_muted = (counts > _BY_CHANCE * np.bincount(station)) & (closed * counts < _NO_EFFECT * gaps)
+    return [
+        f"station {names[i]} had next to no effect: {counts[i]:g} of its readings were "
+        f"{gaps[i] / counts[i]:.3g} from the forecast on average, and moved the estimate by "
+        f"{closed[i]:.2g} in all. The limits allow for no such error there: raise the uncertainty, "
+        "or check the sensor"
+        for i in np.flatnonzero(is_muted)
+    ]
 
 
 def _score_stations(table: Columns) -> tuple[dict[str, dict[str, Any]], list[str]]:

@@ -21,6 +21,7 @@ class Shown:
 
     def __init__(self, estimator: MinimaxFilter, probes: Sequence[Probe], nonnegative: bool):
         self._transport, self._water = estimator.transport, report_of(estimator).water
+        self._report = report_of(estimator)
         self._probes, self._nodes = probes, estimator.transport.nodes
         self._rows = ProbeRows(probes, self._nodes, report_of(estimator).locator)
         self._nonnegative = Nonnegative(self._nodes) if nonnegative else None
@@ -56,7 +57,12 @@ class Shown:
         if state.spread is not None:
             fields["spread"] = state.spread.x.array[: self._nodes.owned]
         velocity.update(state.t)
-        return fields | {"velocity": velocity.nodal()}
+        fields["velocity"], report = velocity.nodal(), self._report
+        if report.learnt.modes:
+            fields["learnt_velocity"] = fields["velocity"] + report.layout.to_nodal(
+                report.learnt.flow
+            )
+        return fields
 
     def cell_fields(self) -> Fields:
         """Return a frame's fields in the cells."""

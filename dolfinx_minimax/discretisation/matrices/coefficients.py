@@ -81,12 +81,15 @@ def _thin(cellwise: np.ndarray) -> np.ndarray:
     return cellwise if cellwise.strides[1] else cellwise[:, :1]
 
 
-def typical_rates(transport: Transport, water: Water) -> tuple[float, float, float]:
-    """Return the root mean squares of speed, diffusivity and decay. Collective."""
-    speed = transport.velocity.mean_square()
+def typical_rates(transport: Transport, water: Water) -> tuple[np.ndarray, float, float]:
+    """Return root mean squares: of each axis's velocity, diffusivity and decay. Collective."""
+    squares = transport.velocity.mean_squares()
     if water.mending is not None:
         sums = water.mending.flowing.sum(), transport.nodes.cells.volumes @ water.depth
         flowing, volume = total(transport.nodes.comm, sums)
-        speed = flowing / volume
+        shares = (
+            squares / squares.sum() if squares.any() else np.full(len(squares), 1 / len(squares))
+        )
+        squares = shares * flowing / volume
     diffusivity = max(field.mean_square() for field in transport.diffusivities)
-    return math.sqrt(speed), math.sqrt(diffusivity), math.sqrt(transport.decay.mean_square())
+    return np.sqrt(squares), math.sqrt(diffusivity), math.sqrt(transport.decay.mean_square())

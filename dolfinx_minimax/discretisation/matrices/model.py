@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_minimax.algebra import add_blocks, writable
 from dolfinx_minimax.caching import Latest
-from dolfinx_minimax.discretisation.matrices import stepping
+from dolfinx_minimax.discretisation.matrices import gradients, stepping
 from dolfinx_minimax.discretisation.matrices.assembly import (
     Assembly,
     Batches,
@@ -60,10 +60,12 @@ class Model:
         version: Changes whenever any of the matrices does.
     """
 
-    def __init__(self, transport: Transport, elements: Elements, scheme: Scheme, start: float):
+    def __init__(
+        self, transport: Transport, elements: Elements, scheme: Scheme, water: Water, start: float
+    ):
         self.transport, self.elements, self.scheme = transport, elements, scheme
         self.layout = layout = elements.unknowns
-        self.water = water = Water(transport, start)
+        self.water = water
         self.forms = forms = Forms(transport, scheme, water.fluxes and water.fluxes.element)
         nodes, conditions = transport.nodes, transport.condition_of_facets
         self._assembly = assembly = Assembly(forms, nodes.space.mesh)
@@ -151,6 +153,18 @@ class Model:
             np.einsum("cij,cj->ci", matrices, values[cells], out=loads[cells])
         return self.layout.add_up(loads)
 
+    def slopes(self, state: np.ndarray) -> np.ndarray:
+        """Return ``∫ H φ ∇u`` for each unknown: what a velocity there carries away."""
+        slopes = np.einsum("ciaj,cj->cia", self._derivatives, self.layout.on_cells(state))
+        return self.layout.add_up((self.water.depth * self.water.wet)[:, None, None] * slopes)
+
+    def element_stiffness(self, lengths: np.ndarray) -> np.ndarray:
+        """Return ``∫ ∇φ·∇φ`` for each element, with each axis measured in its length."""
+        sums = self.elements.blank()
+        for cells, matrices in gradients.stiffness(self.transport.nodes, lengths):
+            self.elements.add(sums, cells, matrices)
+        return sums
+
     def rate(self, rate: Rate) -> np.ndarray:
         """Return a rate over the whole boundary, for each unknown."""
         cells = np.concatenate([part.cells for part in self.boundaries])
@@ -194,6 +208,10 @@ class Model:
             return self._mass.batches({})
         batches = (slice(start, start + size) for start in range(0, cells.owned, size))
         return ((each, cells.volumes[each, None, None] * self._unit_mass) for each in batches)
+
+    @cached_property
+    def _derivatives(self) -> np.ndarray:
+        return gradients.derivatives(self.transport.nodes)
 
     @cached_property
     def _unit_mass(self) -> np.ndarray:

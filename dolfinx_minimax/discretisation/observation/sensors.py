@@ -1,6 +1,7 @@
 """Hands out the readings of all sets, step by step."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -72,6 +73,16 @@ class Sensors:
         self._starts = np.cumsum([0, *map(len, networks)])
         self.everywhere = Network.stack(elements, networks)
         self.assimilated = self._network([source.assimilated for source in self.sources])
+
+    @cached_property
+    def offsets(self) -> dict[str, float]:
+        """The limit of the offset of each station that has one and is assimilated."""
+        limits = dict[str, float]()
+        for given, source in zip(self.given, self.sources, strict=True):
+            if isinstance(given, Readings) and isinstance(source, PointSource) and given.offset:
+                is_used = ~(given.held_out | source.outside | np.isnan(given.values))
+                limits |= dict.fromkeys(map(str, source.stations[is_used]), given.offset)
+        return limits
 
     def batch(self, interval: Interval, region_phase: float) -> Batch:
         """Return the readings of a step. Regions are read at ``region_phase`` of it."""

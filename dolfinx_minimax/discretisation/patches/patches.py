@@ -12,6 +12,8 @@ from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.parallel import Route, largest
 from dolfinx_minimax.problem.fields import Field
 
+_DRY = 1e-6
+
 
 class Patch:
     """A subdomain with its halo. Its arrays have an entry for each of its nodes.
@@ -24,6 +26,8 @@ class Patch:
         positions: Their coordinates, measured from the mesh's origin.
         edge: The nodes at which it ends inside the mesh.
         own: The nodes of the subdomain itself.
+        is_coastal: Whether it has a coast that straight lines may cross.
+        is_land: Whether each of its elements is dry at the start.
         dofs: Where their values are in what :meth:`Patches.gather` returns.
     """
 
@@ -31,6 +35,8 @@ class Patch:
     positions: np.ndarray
     edge: np.ndarray
     dofs: slice
+    is_coastal: bool
+    is_land: np.ndarray
 
     def __init__(self, label: int, elements: np.ndarray, nodes: np.ndarray, is_own: np.ndarray):
         self.label, self.elements = label, elements
@@ -43,10 +49,11 @@ class Patch:
         order = np.argsort(self.numbers)
         return order[self.numbers.searchsorted(numbers, sorter=order)]
 
-    def assemble(self, matrices: np.ndarray) -> sparse.csr_array:
+    def assemble(self, matrices: np.ndarray, weights: np.ndarray | None = None) -> sparse.csr_array:
         """Return the sum of its elements' matrices, given those of all that were fetched."""
         entries, columns, starts = self._pattern
-        sums = np.bincount(entries, matrices.take(self.elements, axis=0).ravel())
+        mine = matrices.take(self.elements, axis=0)
+        sums = np.bincount(entries, (mine if weights is None else (mine.T * weights).T).ravel())
         return sparse.csr_array((sums, columns, starts), shape=(len(self.places),) * 2)
 
     @cached_property
@@ -87,6 +94,12 @@ class Patches:
         dofs = route.fetch(layout.numbers[layout.of_cells]).astype(int)
         of_elements = route.fetch(nodes.numbers[nodes.of_cells]).astype(int)
 
+        is_coastal, is_land = (
+            route.fetch(elements.mean(cells)) > 0
+            for cells in (elements.coastal_cells, model.water.depths.land)
+        )
+        self._has_coast = bool(largest(self.comm, is_coastal.any()))
+
         numbers, of_elements = np.unique(of_elements, return_inverse=True)
         keys = Route(self.comm, nodes.owned, numbers).fetch(elements.sort_keys())
         order = np.lexsort(keys.T[::-1])
@@ -103,6 +116,7 @@ class Patches:
             patch.edge = np.flatnonzero(
                 np.bincount(patch.of_elements.ravel()) < around[patch.places]
             )
+            patch.is_coastal, patch.is_land = bool(is_coastal[chosen].any()), is_land[chosen]
             patch.dofs = slice(end, end := end + len(patch.own))
             first = np.unique(patch.of_elements[is_own], return_index=True)[1]
             own.append(dofs[chosen[is_own]].ravel()[first])
@@ -113,6 +127,8 @@ class Patches:
         self._sizes: dict[Field, Latest[np.ndarray]] = {}
         self._jumps: dict[int, tuple[sparse.csr_array, np.ndarray]] = {}
         self._is_stabilised = False
+        self._stiffness = Latest[np.ndarray]()
+        self._level: tuple[int, ...] = ()
 
     def gather(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights on these subdomains' coarse unknowns, given those on a state."""
@@ -167,6 +183,26 @@ class Patches:
             self._inflow = self._to_nodes.fetch(inflow)
             if self._is_stabilised and model.jumps:
                 self._speeds = self._to_facets.fetch(model.jumps.speeds)
+
+    def follow_shore(self, lengths: np.ndarray) -> None:
+        """Find the ground that is dry now, and what :meth:`diffusion` needs to go round land."""
+        model, water = self._model, self._model.water
+        if self._level != (level := (water.before.version, water.after.version)):
+            self._level = level
+            self._is_wet = self._to_elements.fetch(self._elements.mean(water.wet)) > 0.5
+            if self._has_coast or largest(self.comm, not self._is_wet.all()):
+                self._stiffnesses = self._stiffness.get(
+                    None, lambda: self._to_elements.fetch(model.element_stiffness(lengths))
+                )
+
+    def wet(self, patch: Patch) -> np.ndarray:
+        """Return whether each of a patch's elements is."""
+        return self._is_wet[patch.elements]
+
+    def diffusion(self, patch: Patch) -> list[sparse.csr_array]:
+        """Return a patch's mass and stiffness matrices, with next to no weight on dry ground."""
+        weights = np.where(self.wet(patch), 1, _DRY)
+        return [patch.assemble(each, weights) for each in (self._masses, self._stiffnesses)]
 
     def mass(self, patch: Patch, *, with_depth: bool = False) -> sparse.csr_array:
         """Return a patch's ``M``, for the present depth or for one of 1."""

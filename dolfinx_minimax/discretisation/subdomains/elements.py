@@ -1,8 +1,11 @@
 """What patches are made of."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
+from dolfinx_minimax.discretisation.subdomains.coast import coastal_cells
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.errors import InputError
@@ -36,6 +39,11 @@ class Elements:
         )
         self.unknowns = self.layout = Layout(nodes, self.labels, decomposition.count)
         self.nodes: Entities = nodes
+
+    @cached_property
+    def coastal_cells(self) -> np.ndarray:
+        """Whether each of the mesh's cells lies on a coast that straight lines may cross."""
+        return coastal_cells(self.mesh_nodes)
 
     @property
     def positions(self) -> np.ndarray:

@@ -4,12 +4,13 @@ import itertools
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
-from dolfinx_minimax.parallel import Route, joined
-from dolfinx_minimax.problem.cells import Cells, position_keys
+from dolfinx_minimax.parallel import Route, joined, largest
+from dolfinx_minimax.problem.cells import SKEW, Cells, position_keys
 from dolfinx_minimax.problem.entities import Entities, number_keys
 from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.nodes import Nodes
@@ -17,9 +18,11 @@ from dolfinx_minimax.problem.nodes import Nodes
 _BOXES_IN_LENGTH, _LEAST_BOXES = 5, 4  # along each axis
 _WIDEST_CELL = 0.6  # in boxes
 _FEW_CELLS = 20_000  # up to here the cells themselves are cheap enough
+_PIECES = 2**31 - 1  # the range of the numbers that tell apart pieces of water
+_PRIMES = np.array([1, 10_007, 100_003, 1_000_003, 10_000_019, 20_000_003, 30_000_001, 50_000_017])
 
 
-def lattice_shape(cells: Cells, length: float) -> np.ndarray | None:
+def lattice_shape(cells: Cells, length: np.ndarray) -> np.ndarray | None:
     """Return the boxes along each axis, if a lattice suits the mesh. Collective."""
     shape = np.ceil(_BOXES_IN_LENGTH * cells.extent / length * (1 - 1e-5)).clip(_LEAST_BOXES)
     is_fine = (cells.widest * shape <= _WIDEST_CELL * (1 + 1e-5) * cells.extent).all()
@@ -31,6 +34,7 @@ class Lattice(Elements):
 
     Its functions are the box's multilinear ones, interpolated on those cells. The work on a patch
     then no longer grows with the mesh. An element that several ranks share is split between them.
+    Water that land parts within the boxes around a corner gets a node of its own on either side.
     """
 
     is_lattice = True
@@ -42,16 +46,22 @@ class Lattice(Elements):
         self._corners = np.array(list(itertools.product((0, 1), repeat=cells.dimension)))
         # The nudge keeps rounding from deciding about a midpoint that lies between two boxes.
         boxes = np.minimum((cells.midpoints / self._spacing + 1e-6).astype(int), shape - 1)
-        keys = np.ravel_multi_index((*boxes.T, self.labels), (*shape, count))
-        keys, element = np.unique(keys, return_inverse=True)
-        *indices, labels = np.unravel_index(keys, (*shape, count))
-        self.labels, self._parts = labels.astype(np.int32), Route.by_key(nodes.comm, keys)
-        self._element, self._boxes = element.astype(np.int32), np.column_stack(indices)
+        places = np.ravel_multi_index((*boxes.T, self.labels), (*shape, count))
+        strides = np.ravel_multi_index(tuple(self._corners.T), shape + 1)
+        lowest = np.ravel_multi_index(tuple(boxes.T), shape + 1)
+        near, pieces = _pieces(nodes, lowest, strides, self.coastal_cells)
+        # Any whole number that tells the pieces at all corners apart will do.
+        places[near] += (pieces @ _PRIMES[: len(strides)] % _PIECES) * (count * shape.prod())
+        keys, first, element = np.unique(places, return_index=True, return_inverse=True)
+        self.labels, self._parts = self.labels[first], Route.by_key(nodes.comm, keys)
+        self._element, self._boxes = element.astype(np.int32), boxes[first]
 
-        corners = np.moveaxis(self._boxes[:, None] + self._corners, 2, 0)
-        numbering, keys = number_keys(nodes.comm, np.ravel_multi_index(tuple(corners), shape + 1))
+        corners = (lowest[first, None] + strides) * _PIECES
+        corners[element[near]] = (lowest[near, None] + strides) * _PIECES + pieces
+        numbering, keys = number_keys(nodes.comm, corners)
         self.nodes = Entities(nodes.comm, *numbering)
-        self._indices = np.column_stack(np.unravel_index(keys[: self.nodes.owned], shape + 1))
+        corners, self._pieces = np.divmod(keys[: self.nodes.owned], _PIECES)
+        self._indices = np.column_stack(np.unravel_index(corners, shape + 1))
         self.layout = Layout(self.nodes, self.labels, count)
 
         # An unknown takes the mean of what its cells' elements give it.
@@ -65,9 +75,9 @@ class Lattice(Elements):
         meetings = sparse.csr_array(meetings, (unknowns.local_size, len(self.labels))).tocoo()
         shares = meetings.data / unknowns.with_ghosts(unknowns.cells_at)[meetings.row]
         values = shares * self._functions(meetings.row, meetings.col)
-        places = np.broadcast_arrays(meetings.row, self.layout.of_cells[meetings.col].T)
+        entries = np.broadcast_arrays(meetings.row, self.layout.of_cells[meetings.col].T)
         self._interpolation = sparse.csr_array(
-            (values.ravel(), tuple(each.ravel() for each in places)),
+            (values.ravel(), tuple(each.ravel() for each in entries)),
             (unknowns.local_size, self.layout.local_size),
         ).copy()  # without the room that the repeated entries took
 
@@ -79,7 +89,7 @@ class Lattice(Elements):
         return (self._boxes[:, None] + self._corners) * self._spacing
 
     def sort_keys(self) -> np.ndarray:
-        return position_keys(self.nodes.comm, self.positions)
+        return np.column_stack([position_keys(self.nodes.comm, self.positions), self._pieces])
 
     def add(self, sums: np.ndarray, cells: np.ndarray | slice, matrices: np.ndarray) -> None:
         elements = self._element[cells]
@@ -126,3 +136,37 @@ class Lattice(Elements):
             upper = values * (along[unknowns] - boxes[elements])
             values = np.concatenate([values - upper, upper])
         return values
+
+
+def _pieces(
+    nodes: Nodes, lowest: np.ndarray, strides: np.ndarray, is_coastal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells near a coast, and the piece of water that each is in at its box's corners.
+
+    A piece's number is the same on any ranks, and 0 at a corner with no coast around. ``lowest`` is
+    the first corner of each cell's box, and ``strides`` lead from that to all. Collective.
+    """
+    comm, cells = nodes.comm, nodes.cells
+    coastal = np.unique(joined(comm, np.unique(lowest[is_coastal])[:, None] + strides))
+    near = np.flatnonzero(np.isin(lowest, coastal[:, None] - strides))
+    pieces = np.zeros((len(near), len(strides)), dtype=np.int64)
+    if not len(coastal):
+        return near, pieces
+    # Around each corner, cells are joined by the nodes that they share.
+    corners = lowest[near, None] + strides
+    cell, corner = np.nonzero(np.isin(corners, coastal))
+    keys = corners[cell, corner, None] * nodes.count + nodes.numbers[nodes.of_cells[near[cell]]]
+    distinct, joints = np.unique(keys.ravel(), return_inverse=True)
+    joints, route = joints.reshape(keys.shape), Route.by_key(comm, distinct)
+    links = np.ones(joints.size), (joints[:, 0].repeat(joints.shape[1]), joints.ravel())
+    count, local = connected_components(
+        sparse.coo_array(links, shape=(len(distinct),) * 2), directed=False
+    )
+    places = (cells.midpoints[near[cell]] / cells.extent) @ SKEW[: cells.dimension] / SKEW.sum()
+    numbers, before = np.full(count, np.inf), np.zeros(count)
+    np.minimum.at(numbers, local[joints[:, 0]], np.floor(places * (_PIECES - 9) + np.pi))
+    while largest(comm, (numbers != before).any()):
+        before = numbers.copy()
+        np.minimum.at(numbers, local, route.fetch(route.least(before[local])))
+    pieces[cell, corner] = numbers[local[joints[:, 0]]]
+    return near, pieces

@@ -8,7 +8,6 @@ from dolfinx_minimax.discretisation.water.continuity import Continuity
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.discretisation.water.fluxes import FluxSpace
 from dolfinx_minimax.parallel import largest, total
-from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
 
 _POOL = 0.1  # the share of all water below which a body that dry ground cuts off is a pool
@@ -60,29 +59,39 @@ class Balancer:
         self._wet: _Bodies | None = None
         self._weights = np.empty(0)
 
-    def balance(
-        self, velocity: Field, before: Level, after: Level, h: float, weights: np.ndarray
-    ) -> Balanced:
-        """Balance the latest velocity over a step. The change goes where ``weights`` are large."""
-        nodes, space = self._nodes, self._space
-        given = (before.given.clip(0) + after.given.clip(0))[..., None] / 2 * velocity.cellwise()
-        given = space.interpolate(nodes.on_cells(nodes.average(given)))
-        volumes = self._areas * (before.depth + after.depth) / 2
-        gains = self._areas * (after.depth - before.depth) / h
-
-        wet = ~(before.dry & after.dry)
+    def set_step(self, before: Level, after: Level, h: float, weights: np.ndarray) -> None:
+        """Take the water of a step. Changes of the flow will go where ``weights`` are large."""
+        self._levels, wet = (before, after), ~(before.dry & after.dry)
+        self._volumes = self._areas * (before.depth + after.depth) / 2
+        self._gains = self._areas * (after.depth - before.depth) / h
         if self._wet is None or largest(self._comm, (wet != self._wet.cells).any()):
             self._wet = self._bodies(wet)
-        bodies, in_pool = self._join_pools(self._wet, volumes, gains * h)
-        self._set_water(bodies, weights * bodies.cells)
+        self._moving, self._in_pool = self._join_pools(self._wet, self._volumes, self._gains * h)
+        self._set_water(self._moving, weights * self._moving.cells)
+
+    def balance(self, velocity: np.ndarray) -> Balanced:
+        """Balance a cellwise velocity over that step."""
+        bodies, gains, volumes = self._moving, self._gains, self._volumes
         gained, held = self._sums(bodies, gains), self._sums(bodies, volumes)
         rain = np.where(bodies.is_open, 0, gained / np.maximum(held, 1e-300))[bodies.numbers]
+        given = self._as_flux(velocity)
+        seepage = self._in_pool * (bodies.is_open[bodies.numbers] | (rain == 0)) * np.abs(gains)
+        return Balanced(self._mend(given, rain * volumes - gains), given, rain, seepage)
 
-        given[~bodies.cells] = 0
-        discharges = self._continuity.mend(space.discharges(given), rain * volumes - gains)
-        flux = space.adjust(given, discharges * ~self._closed, self._closed)
-        seepage = in_pool * (bodies.is_open[bodies.numbers] | (rain == 0)) * np.abs(gains)
-        return Balanced(flux, given, rain, seepage)
+    def solenoidal(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the nearest flux that fills and drains no cell: the linear part of balancing."""
+        return self._mend(self._as_flux(velocity), np.zeros(len(self._areas)))
+
+    def _as_flux(self, velocity: np.ndarray) -> np.ndarray:
+        nodes, (before, after) = self._nodes, self._levels
+        given = (before.given.clip(0) + after.given.clip(0))[..., None] / 2 * velocity
+        given = self._space.interpolate(nodes.on_cells(nodes.average(given)))
+        given[~self._moving.cells] = 0
+        return given
+
+    def _mend(self, flux: np.ndarray, outflows: np.ndarray) -> np.ndarray:
+        discharges = self._continuity.mend(self._space.discharges(flux), outflows)
+        return self._space.adjust(flux, discharges * ~self._closed, self._closed)
 
     def _bodies(self, cells: np.ndarray) -> _Bodies:
         numbers, count = self._facets.bodies(cells)

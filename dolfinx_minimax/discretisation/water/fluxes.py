@@ -46,6 +46,7 @@ class FluxSpace:
         signs = np.sign(determinants(jacobians))[..., None, None]
         self._cofactors = signs * cofactors(jacobians).swapaxes(2, 3)
         self._embedding = np.kron(given.tabulate(0, element.points)[0, :, :, 0], unit)
+        self._to_user = element.tabulate(0, given.points)[0, :, :, 0]
         middle = cells.jacobians(element.points.mean(axis=0, keepdims=True))
         self._piola = middle / np.abs(determinants(middle))[..., None, None]
         sizes = np.abs(determinants(cells.jacobians(element.points)))
@@ -115,6 +116,10 @@ class FluxSpace:
     def at_nodes(self, flux: np.ndarray) -> np.ndarray:
         """Return ``q`` at the element's nodes, as if each cell were affine."""
         return _transform(self._piola, flux.reshape(-1, self.element.dim, self._dimension))
+
+    def cellwise(self, flux: np.ndarray) -> np.ndarray:
+        """Return the same at the user's nodes."""
+        return self._to_user @ self.at_nodes(flux)
 
     def mean_squares(self, at_nodes: np.ndarray) -> np.ndarray:
         """Return the mean of ``|q|²`` over each cell, given :meth:`at_nodes`."""

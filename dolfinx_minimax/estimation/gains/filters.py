@@ -1,6 +1,6 @@
 """The local filters of all ranks: which subdomains have one, and who works on it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 
 from mpi4py import MPI
@@ -63,6 +63,13 @@ class LocalFilters:
             counts[label] = len(network.touching(nodes))
         return total(self.comm, counts)
 
+    def overlapped_by(self, patches: np.ndarray) -> np.ndarray:
+        """Return whether each subdomain has elements in any of the patches that are marked."""
+        found = np.zeros(len(patches))
+        for label, owners in self._halos.owners.items() if patches.any() else ():
+            found[owners] += patches[label]
+        return total(self.comm, found) > 0
+
     def activate(self, wanted: np.ndarray, readings: np.ndarray | None = None) -> None:
         """Make these subdomains active too, given how many readings each has to expect."""
         self._readings = self._readings if readings is None else readings
@@ -72,9 +79,15 @@ class LocalFilters:
 
     def restore(self, states: Mapping[int, LocalState]) -> None:
         """Have just these subdomains active, in these states, which any rank may bring."""
-        labels = joined(self.comm, np.array(list(states), dtype=int))
-        self._deal(np.isin(np.arange(len(self._ranks)), labels))
+        self.begin(states)
         self._hand_out(states)
+
+    def begin(self, labels: Iterable[int]) -> np.ndarray:
+        """Have just the subdomains active that any rank names, and return the rank of each."""
+        self._deal(
+            np.isin(np.arange(len(self._ranks)), joined(self.comm, np.fromiter(labels, int)))
+        )
+        return self._ranks
 
     def spread(self) -> np.ndarray:
         """Return the pointwise spread as a state."""
@@ -105,7 +118,7 @@ class LocalFilters:
 
     @cached_property
     def _halos(self) -> Halos:
-        return Halos(self.model.elements, self.weights.halo)
+        return Halos(self.model.elements, self.weights.halo * self.weights.limits.length)
 
     def _deal(self, active: np.ndarray) -> bool:
         """Give each active patch a rank and a first state, unless they may stay as they are."""
@@ -121,6 +134,7 @@ class LocalFilters:
         _check_memory(self.comm, [basis.functions.shape[1] for basis in bases.values()])
         patches.stabilise([p for p, basis in bases.items() if isinstance(basis, NodalBasis)])
         initial = patches.sizes(self.weights.limits.initial)
+        self.weights.meet(patches)
         with collectively(self.comm):
             self._filters = {
                 p.label: LocalFilter(p, basis, self.weights, patches.mass(p), initial[p.places])
@@ -133,13 +147,18 @@ class LocalFilters:
         states = send(self.comm, self._ranks, states)
         with collectively(self.comm):
             for label, state in states.items():
-                if state.sigma.shape != self._filters[label].state.sigma.shape:
-                    raise InputError(
-                        f"the Riccati matrix of subdomain {label} has another size; resume with "
-                        "the version of dolfinx_minimax that wrote it, or start again elsewhere"
-                    )
+                check_size(label, state.sigma, len(self._filters[label].state.sigma))
         for label, state in states.items():
             self._filters[label].set_state(state)
+
+
+def check_size(label: int, sigma: np.ndarray, rows: int) -> None:
+    """Raise unless a stored Riccati matrix has this many rows."""
+    if len(sigma) != rows:
+        raise InputError(
+            f"the Riccati matrix of subdomain {label} has another size; resume with the version "
+            "of dolfinx_minimax that wrote it, or start again elsewhere"
+        )
 
 
 def _check_memory(comm: MPI.Comm, sizes: list[int]) -> None:

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.observation.network import Network, View
-from dolfinx_minimax.discretisation.patches.basis import Basis
+from dolfinx_minimax.discretisation.patches.basis import Anchors, Basis
 from dolfinx_minimax.discretisation.patches.patches import Patch
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.estimation.riccati.dense import Matrix
-from dolfinx_minimax.estimation.weights.protocol import Weights
+from dolfinx_minimax.estimation.weights.protocol import Past, Weights
 
 _MOST_DENSE_ROWS = 40
 
@@ -26,14 +26,14 @@ class LocalState:
 
     Attributes:
         sigma: ``Σ``, in its basis.
-        has_sensors: Whether any reading is assimilated here.
-        last_reading: The time from the start to the latest step in which one was.
+        past: What else the weights of readings depend on.
+        has_sensors: Whether any reading is assimilated here, or in a patch that overlaps it.
         change: The relative change of ``Σ`` in its latest step.
     """
 
     sigma: np.ndarray
+    past: Past
     has_sensors: bool = False
-    last_reading: float = -math.inf
     change: float = math.nan
 
 
@@ -65,14 +65,19 @@ class LocalFilter:
         projected = basis.project(mass)
         self._areas = projected.diagonal()
         self.mass = basis.make_invertible(projected, self._areas)
-        self.state, self.version = LocalState(self.weights.prior(initial)), 0
-        self.expected = self.state.sigma
+        self.expected = prior = self.weights.prior(initial)
+        self.state, self.version = LocalState(prior, Past(prior.diagonal().copy())), 0
         self._seen, self._variances = (Latest[Matrix](), Latest[Matrix]()), Latest[np.ndarray]()
 
     @cached_property
     def lift(self) -> sparse.csr_array:
         """The basis functions' values at the subdomain's own nodes."""
         return self.basis.functions[self.patch.own]
+
+    @cached_property
+    def anchors(self) -> Anchors:
+        """Those of the halo."""
+        return Anchors.outside(self.basis, self.patch.own)
 
     def view(self, network: Network, *, at_home: bool) -> tuple[View, Matrix]:
         """Return the readings that it sees, and their rows of ``H`` in the basis."""

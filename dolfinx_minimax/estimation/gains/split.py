@@ -1,8 +1,6 @@
 """The split filter: a forecast of the coupled model, then a correction in each subdomain."""
 
 import dataclasses
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,55 +8,18 @@ from scipy import sparse
 from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.matrices.stepping import Stepping
 from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
-from dolfinx_minimax.discretisation.patches.patches import Patches
-from dolfinx_minimax.estimation.gains.edges import EdgeVariances
+from dolfinx_minimax.estimation.gains.correction import Correction, LocalGain
 from dolfinx_minimax.estimation.gains.filters import LocalFilters
 from dolfinx_minimax.estimation.gains.local import LocalFilter
+from dolfinx_minimax.estimation.gains.neighbours import Neighbours
 from dolfinx_minimax.estimation.riccati.dense import Dense, Matrix
 from dolfinx_minimax.estimation.riccati.propagator import Propagator, make_propagator
-from dolfinx_minimax.estimation.riccati.steppers import Gain, combine, split_forecast, split_update
-from dolfinx_minimax.estimation.step.chain import Chain, LinearMap, Signals
-from dolfinx_minimax.parallel import collectively, total
+from dolfinx_minimax.estimation.riccati.steppers import combine, split_forecast, split_update
+from dolfinx_minimax.estimation.step.chain import Chain, LinearMap
+from dolfinx_minimax.parallel import collectively
 
 _SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held
 _CROWDED = 1.5  # readings for each basis function, from which it pays to combine them
-
-
-class LocalGain(NamedTuple):
-    """How the innovations in ``rows``, perhaps first combined, change one subdomain."""
-
-    dofs: slice
-    lift: sparse.csr_array
-    gain: Gain
-    rows: np.ndarray
-    combinations: np.ndarray | None
-
-
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """Adds to the ``state`` the gains times the innovations of the readings that are ``used``."""
-
-    patches: Patches
-    gains: list[LocalGain]
-    used: np.ndarray
-
-    def apply(self, signals: Signals) -> Signals:
-        innovations = (signals.readings - signals.forecasts)[self.used]
-        changes = np.zeros(len(self.patches.dofs))
-        for dofs, lift, gain, rows, combinations in self.gains:
-            mine = innovations[rows] if combinations is None else combinations @ innovations[rows]
-            changes[dofs] = lift @ gain.apply(mine)
-        return signals._replace(state=signals.state + self.patches.scatter(changes))
-
-    def transpose(self, weights: Signals) -> Signals:
-        changes, innovations = self.patches.gather(weights.state), np.zeros(weights.readings.shape)
-        for dofs, lift, gain, rows, combinations in self.gains:
-            mine = gain.transpose(lift.T @ changes[dofs])
-            innovations[self.used[rows]] += mine if combinations is None else combinations.T @ mine
-        innovations = total(self.patches.comm, innovations)
-        return weights._replace(
-            readings=weights.readings + innovations, forecasts=weights.forecasts - innovations
-        )
 
 
 class SplitGains:
@@ -68,34 +29,40 @@ class SplitGains:
 
     def __init__(self, filters: LocalFilters):
         self.filters = filters
-        self._dealt = Latest[tuple[list[_Stepper], EdgeVariances]]()
+        self._dealt = Latest[tuple[list[_Stepper], Neighbours]]()
 
     def expect(self, sensors: Sensors) -> None:
-        """Activate the subdomains that these sensors reach."""
+        """Activate the subdomains that these sensors reach, and their neighbours."""
         filters = self.filters
         reached, heard = map(filters.count_readings, (sensors.everywhere, sensors.assimilated))
-        filters.activate(reached > 0, heard)
+        # A patch takes the variance in its halo from the owners, so these count as having sensors.
+        needed = filters.overlapped_by(heard > 0)
+        filters.activate(needed | (reached > 0), heard)
         for local in filters:
-            local.note(has_sensors=bool(local.state.has_sensors or heard[local.patch.label]))
+            local.note(has_sensors=bool(local.state.has_sensors or needed[local.patch.label]))
 
     def forecast(self, stepping: Stepping) -> None:
         """Advance the Riccati matrices as far as that needs no readings."""
         filters = self.filters
-        self._steppers, edges = self._dealt.get(
+        self._steppers, neighbours = self._dealt.get(
             filters.version,
-            lambda: ([_Stepper(f, filters) for f in filters], EdgeVariances(filters)),
+            lambda: ([_Stepper(f, filters) for f in filters], Neighbours(filters)),
         )
         filters.patches.update()
-        known = edges.latest()
+        known = neighbours.latest()
         with collectively(filters.comm):
             for stepper, variances in zip(self._steppers, known, strict=True):
-                stepper.forecast(stepping, filters.weights.entering(variances))
+                stepper.forecast(stepping, variances)
 
     def correction(self, stepping: Stepping, batch: Batch, used: np.ndarray) -> LinearMap:
         """Finish the Riccati step with the readings that are used, and return what they do."""
         with collectively(self.filters.comm):
             gains = [gain for stepper in self._steppers if (gain := stepper.update(batch))]
-        return Correction(self.filters.patches, gains, used) if len(batch) else Chain(())
+        return (
+            Correction(self.filters.patches, gains, used, batch.network)
+            if len(batch)
+            else Chain(())
+        )
 
 
 class _Stepper:
@@ -107,28 +74,40 @@ class _Stepper:
 
     def __init__(self, local: LocalFilter, filters: LocalFilters):
         self._local, self._filters, self._noise = local, filters, np.empty(0)
-        self._model, self._forecast = Latest[tuple[Propagator, np.ndarray]](), Latest[Dense]()
+        self._model = Latest[tuple[Propagator, np.ndarray]]()
+        self._forecast = Latest[tuple[Dense, np.ndarray]]()
         self._update = Latest[tuple[np.ndarray, LocalGain]]()
 
-    def forecast(self, stepping: Stepping, entering: np.ndarray) -> None:
-        local, h = self._local, stepping.h
-        version = self._filters.model.version, h, stepping.tilt
+    def forecast(self, stepping: Stepping, known: np.ndarray) -> None:
+        local, weights, h = self._local, self._filters.weights, stepping.h
+        at_edge, at_anchors = np.split(known, [len(local.patch.edge)])
+        entering, version = (
+            weights.entering(at_edge),
+            (self._filters.model.version, h, stepping.tilt),
+        )
         self._propagator, inflows = self._model.get(version, lambda: self._make_model(stepping))
-        self._version = version, local.version, self._filters.weights.version, entering.tobytes()
-        self._before = Dense(local.state.sigma)
+        heard = entering.tobytes(), at_anchors.tobytes()
+        self._version = version, local.version, weights.version, heard
 
-        def forecast() -> Dense:
+        def forecast() -> tuple[Dense, np.ndarray]:
+            self._before = Dense(
+                local.weights.matched(local.state.sigma, local.anchors, at_anchors).T
+            )
             disturbance = local.weights.disturbance(inflows, entering)
-            return split_forecast(self._before, self._propagator, disturbance, h)
+            sigma = split_forecast(self._before, self._propagator, disturbance, h)
+            return sigma, h / 2 * disturbance.diagonal()
 
-        local.expected = local.checked(self._forecast.get(self._version, forecast).array)
+        sigma, added = self._forecast.get(self._version, forecast)
+        local.expected, past = local.checked(sigma.array), local.state.past
+        unread = self._propagator.apply(Dense((past.unread + added)[:, None])).array[:, 0] + added
+        local.note(past=past._replace(unread=unread))
 
     def update(self, batch: Batch) -> LocalGain | None:
         local, weights, sigma, gain = self._local, self._filters.weights, self._local.expected, None
         view, seen = local.view(batch.network, at_home=not weights.halo)
         if len(view.rows):
-            noise = local.weights.noise(batch, view, seen, sigma, local.state.last_reading)
-            local.note(last_reading=weights.state.elapsed)
+            noise, past = local.weights.noise(batch, view, seen, sigma, local.state.past)
+            local.note(past=past)
             if (
                 noise.shape != self._noise.shape
                 or np.abs(noise - self._noise).max() > 1e-10 * noise.max()
@@ -149,9 +128,10 @@ class _Stepper:
     def _make_model(self, stepping: Stepping) -> tuple[Propagator, np.ndarray]:
         local, patches = self._local, self._filters.patches
         operator, inflows = patches.operator(local.patch)
-        operator = local.basis.project(operator)
         if self._filters.model.transport.depth is not None:
             local.set_water(patches.mass(local.patch, with_depth=True))
+        local.weights.set_flow(operator)
+        operator = local.basis.project(operator)
         # Gains need no second order, so a step tilted towards implicit Euler damps enough.
         tilt = stepping.tilt * stepping.h
         mass = local.mass - tilt * operator if tilt else local.mass
@@ -165,10 +145,12 @@ class _Stepper:
             parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
         if noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]:
             combinations, parts = combine(parts, noise)
-            noise = np.ones(len(combinations))
-        expected = Dense(local.expected)
-        sigma, gain = split_update(self._before, self._propagator, expected, noise, *parts)
-        return sigma.array, LocalGain(local.patch.dofs, local.lift, gain, rows, combinations)
+        expected, left = (
+            Dense(local.expected),
+            noise if combinations is None else np.ones(len(combinations)),
+        )
+        sigma, gain = split_update(self._before, self._propagator, expected, left, *parts)
+        return sigma.array, LocalGain(local.patch, local.lift, gain, rows, noise, combinations)
 
 
 def _has_settled(change: float, before: float) -> bool:

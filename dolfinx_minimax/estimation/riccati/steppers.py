@@ -41,6 +41,10 @@ class Gain:
         """Return the correction for these innovations."""
         return self.y @ lapack.dtrtrs(self.lower, innovations, lower=True)[0]
 
+    def weigh(self, innovations: np.ndarray) -> np.ndarray:
+        """Return the innovations over their covariance."""
+        return lapack.dpotrs(self.lower, innovations, lower=True)[0]
+
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights on the innovations, given those on the correction."""
         return lapack.dtrtrs(self.lower, self.y.T @ weights, lower=True, trans=True)[0]

@@ -13,6 +13,7 @@ class Signals(NamedTuple):
         start: The state at the start.
         loads: ``f``, for each substep and each of its stages.
         readings: What was read.
+        offsets: The stations' offsets, as far as they have been learnt.
         state: The state at the end.
         mean: The model's mean state over the step.
         forecasts: What the model says that the sensors read.
@@ -21,14 +22,18 @@ class Signals(NamedTuple):
     start: np.ndarray
     loads: np.ndarray
     readings: np.ndarray
+    offsets: np.ndarray
     state: np.ndarray
     mean: np.ndarray
     forecasts: np.ndarray
 
     @classmethod
-    def given(cls, start: np.ndarray, loads: np.ndarray, readings: np.ndarray) -> "Signals":
-        """Return a step's input, with the rest still zero."""
-        return cls(start, loads, readings, *(np.zeros(a.shape) for a in (start, start, readings)))
+    def given(
+        cls, start: np.ndarray, loads: np.ndarray, readings: np.ndarray, offsets: np.ndarray
+    ) -> "Signals":
+        """Return a step's input, or columns of such, with the rest still zero."""
+        zeros = (np.zeros(like.shape) for like in (start, start, readings))
+        return cls(start, loads, readings, offsets, *zeros)
 
 
 class LinearMap(Protocol):
@@ -66,8 +71,8 @@ class FilterStep:
 
     Attributes:
         inputs: What it was given.
-        forecast: The ``Propagation`` of the state, and then its ``Observation``.
-        correction: What the readings do: a ``Correction``, or the paper's ``Feedback``.
+        forecast: The ``Propagation`` of the state, its ``Observation``, and the ``Offsets``.
+        correction: What the readings do: a ``Correction`` and any ``Lesson``, or a ``Feedback``.
         is_unbiased: Whether an exact estimate stays exact under exact readings.
     """
 
@@ -81,7 +86,7 @@ class FilterStep:
         """Both parts."""
         return Chain((self.forecast, self.correction))
 
-    def weights(self, state: np.ndarray, forecasts: np.ndarray) -> Signals:
+    def weights(self, state: np.ndarray, **others: np.ndarray) -> Signals:
         """Return these columns of weights on its results, with zeros on all else."""
         zeros = (np.zeros((*signal.shape, state.shape[1])) for signal in self.inputs)
-        return Signals(*zeros)._replace(state=state, forecasts=forecasts)
+        return Signals(*zeros)._replace(state=state, **others)

@@ -51,9 +51,9 @@ class Coupler:
         self._too_hard = -1  # the version of the latest system that needed the strong solver
 
     def solve(self, system: System, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Return ``(M − weight S)⁻¹ right``."""
+        """Return ``(M − weight S)⁻¹ right``, for a state or for each of its columns."""
         solution = self._solve(system, right / system.unit, guess)
-        if (sums := system.column_sums) is None:
+        if (sums := system.column_sums) is None or right.ndim > 1:
             return solution
         # What the iteration leaves of the residual is mass, which would add up over the steps.
         size = np.abs(solution)
@@ -66,7 +66,7 @@ class Coupler:
         return self._solve(system, right / system.unit, None)
 
     def _solve(self, system: System, right: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
-        columns = 1 if guess is not None else right.shape[1]
+        columns = right.shape[1] if right.ndim > 1 else 1
         is_hard = system.stiffness > _VERY_STIFF or system.version == self._too_hard
         is_worth_factors = columns * _USUAL_SWEEPS > self._patience and self._can_factor
         solver, left = self._solver, self._max_sweeps
@@ -88,21 +88,25 @@ class Coupler:
         guess: np.ndarray | None,
         most: int,
     ) -> np.ndarray:
+        """Solve with the matrix from a guess, and otherwise with its transpose."""
         self._set_matrix(solver, matrix)
         solver.setTolerances(max_it=most)
         is_direct = solver.getType() == "preonly"
         solver.setInitialGuessNonzero(guess is not None and not is_direct)
-        if guess is None and is_direct:
+        if right.ndim > 1 and is_direct:
             self.sweeps += 1
-            return self.layout.apply_at_once(solver.matSolveTranspose, right)
-        results = []
-        for column in right.T if guess is None else [right]:
-            operation = solver.solveTranspose if guess is None else solver.solve
-            results.append(self.layout.apply(operation, column, guess))
+            at_once = solver.matSolveTranspose if guess is None else solver.matSolve
+            return self.layout.apply_at_once(at_once, right)
+        solution = np.zeros(right.shape, order="F")
+        for column in np.ndindex(right.shape[1:]):
+            operation, at = solver.solveTranspose if guess is None else solver.solve, (..., *column)
+            solution[at] = self.layout.apply(
+                operation, right[at], None if guess is None else guess[at]
+            )
             self.sweeps += solver.getIterationNumber()
             if solver.getConvergedReason() < 0:
                 break
-        return np.array(results).T if guess is None else results[0]
+        return solution
 
     def _set_matrix(self, solver: PETSc.KSP, matrix: PETSc.Mat) -> None:
         solver.setOperators(matrix)

@@ -70,7 +70,9 @@ class Observation:
     def apply(self, signals: Signals) -> Signals:
         network, forecasts = self.batch.network, signals.forecasts
         for name, storage, shares in self._ends():
-            forecasts = forecasts + shares * network.read(getattr(signals, name), storage.shares)
+            forecasts = (
+                forecasts + (network.read(getattr(signals, name), storage.shares).T * shares).T
+            )
         return signals._replace(forecasts=forecasts)
 
     def transpose(self, weights: Signals) -> Signals:
@@ -84,3 +86,21 @@ class Observation:
         shares = 1 - self.batch.phases, self.batch.phases
         ends = zip(("start", "state"), self.storages, shares, strict=True)
         return [end for end in ends if end[2].any()]
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Adds to the ``forecasts`` in some ``rows`` the ``offsets`` of their ``stations``."""
+
+    rows: np.ndarray
+    stations: np.ndarray
+
+    def apply(self, signals: Signals) -> Signals:
+        forecasts = signals.forecasts.copy()
+        forecasts[self.rows] += signals.offsets[self.stations]
+        return signals._replace(forecasts=forecasts)
+
+    def transpose(self, weights: Signals) -> Signals:
+        offsets = weights.offsets.copy()
+        np.add.at(offsets, self.stations, weights.forecasts[self.rows])
+        return weights._replace(offsets=offsets)

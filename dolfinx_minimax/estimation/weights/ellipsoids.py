@@ -12,9 +12,10 @@ from scipy import linalg, sparse
 from dolfinx_minimax.caching import Latest
 from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
-from dolfinx_minimax.discretisation.patches.basis import Basis, NodalBasis
+from dolfinx_minimax.discretisation.patches.basis import Anchors, Basis, NodalBasis
 from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
 from dolfinx_minimax.estimation.riccati.dense import Matrix
+from dolfinx_minimax.estimation.weights.protocol import Past
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
 
@@ -59,6 +60,9 @@ class EllipsoidWeights:
         self.growth = (1 + self.window) ** (windows - state.windows)
         self.state = dataclasses.replace(state, windows=windows, elapsed=state.elapsed + self.h)
 
+    def meet(self, patches: Patches) -> None:
+        pass
+
     def sample(self, patches: Patches) -> None:
         self.model = patches.sizes(self.limits.model)
 
@@ -93,10 +97,16 @@ class LocalEllipsoid:
         shared, places = self._shared, self._patch.places
         return self._disturbance.get(shared.version, lambda: self.prior(shared.model[places]))
 
+    def matched(self, sigma: np.ndarray, anchors: Anchors, known: np.ndarray) -> np.ndarray:
+        return sigma
+
+    def set_flow(self, operator: sparse.csr_array) -> None:
+        pass
+
     def noise(
-        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, last_reading: float
-    ) -> np.ndarray:
-        return linalg.inv(self._shared.h * self.reading_weights(batch, view).toarray())
+        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, past: Past
+    ) -> tuple[np.ndarray, Past]:
+        return linalg.inv(self._shared.h * self.reading_weights(batch, view).toarray()), past
 
     def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
         mass = self._mass.tocoo()

@@ -1,18 +1,30 @@
 """What the Riccati equations ask of any method's weights."""
 
 from collections.abc import Hashable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.discretisation.observation.network import View
 from dolfinx_minimax.discretisation.observation.sensors import Batch
-from dolfinx_minimax.discretisation.patches.basis import Basis
+from dolfinx_minimax.discretisation.patches.basis import Anchors, Basis
 from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
 from dolfinx_minimax.estimation.riccati.dense import Matrix
 from dolfinx_minimax.problem.clock import Interval
 from dolfinx_minimax.problem.uncertainty import Limits
+
+
+class Past(NamedTuple):
+    """What the weight of a patch's next reading depends on, besides ``Σ``.
+
+    Attributes:
+        unread: The diagonal that ``Σ`` would have without the patch's readings, roughly.
+        visits: When and where recent readings were taken.
+    """
+
+    unread: np.ndarray
+    visits: np.ndarray = np.empty(0)
 
 
 class LocalWeights(Protocol):
@@ -27,10 +39,16 @@ class LocalWeights(Protocol):
     def disturbance(self, inflows: np.ndarray, entering: np.ndarray) -> np.ndarray:
         """Return ``B``, given the patch's inflows and the variance of the water at its edge."""
 
+    def matched(self, sigma: np.ndarray, anchors: Anchors, known: np.ndarray) -> np.ndarray:
+        """Return ``Σ`` drawn towards the variances that the halo's owners know, where finite."""
+
+    def set_flow(self, operator: sparse.csr_array) -> None:
+        """Take the patch's ``S`` for another flow."""
+
     def noise(
-        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, last_reading: float
-    ) -> np.ndarray:
-        """Return the covariance of the noise, or its diagonal, given ``H`` and the forecast."""
+        self, batch: Batch, view: View, seen: Matrix, sigma: np.ndarray, past: Past
+    ) -> tuple[np.ndarray, Past]:
+        """Return the noise's covariance or its diagonal, and the past with these readings."""
 
     def variances(self, sigma: np.ndarray, seen: Matrix) -> np.ndarray:
         """Return the square of the spread of what these rows, in the basis, see."""
@@ -41,7 +59,7 @@ class Weights(Protocol):
 
     Attributes:
         limits: The user's.
-        halo: How far a patch reaches beyond its subdomain.
+        halo: How far a patch reaches beyond its subdomain, in correlation lengths.
         state: A frozen dataclass of all that they carry from step to step, such as ``elapsed``.
         version: Changes whenever their part of ``B`` does.
     """
@@ -53,6 +71,9 @@ class Weights(Protocol):
 
     def update(self, interval: Interval) -> None:
         """Move on to this step. Collective."""
+
+    def meet(self, patches: Patches) -> None:
+        """Fetch what :meth:`local` needs of new patches. Collective."""
 
     def sample(self, patches: Patches) -> None:
         """Fetch the step's limits for these patches. Collective."""

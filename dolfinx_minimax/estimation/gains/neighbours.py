@@ -1,4 +1,4 @@
-"""Passes uncertainty from each subdomain to the patches that end in it."""
+"""Passes uncertainty from each subdomain to the patches that overlap it."""
 
 import functools
 import itertools
@@ -10,12 +10,15 @@ from dolfinx_minimax.estimation.gains.filters import LocalFilters
 from dolfinx_minimax.parallel import Route
 
 
-class EdgeVariances:
-    """The variance at the edges of this rank's patches. Collective, as is its method."""
+class Neighbours:
+    """The variance in the halos of this rank's patches. Collective, as is its method."""
 
     def __init__(self, filters: LocalFilters):
         self._filters, self._route = list(filters), None
-        edges = [local.patch.numbers[local.patch.edge] for local in filters]
+        edges = [
+            local.patch.numbers[np.append(local.patch.edge, local.anchors.nodes)]
+            for local in filters
+        ]
         self._sizes = [len(edge) for edge in edges]
         if filters.weights.halo and filters.model.layout.subdomains > 1:
             own = [local.patch.numbers[local.patch.own] for local in filters]
@@ -31,7 +34,7 @@ class EdgeVariances:
             self._variances = [Latest[np.ndarray]() for _ in filters]
 
     def latest(self) -> list[np.ndarray]:
-        """Return for each patch what the owners of its edge know, or infinity.
+        """Return for each patch what the owners of its edge and its anchors know, or infinity.
 
         A patch with sensors hears only from others with sensors. The rest may not be active, and
         the estimate must not depend on whether they are.
