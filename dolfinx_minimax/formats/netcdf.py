@@ -42,19 +42,47 @@ class Coordinates:
 @contextlib.contextmanager
 def open_dataset(path: Path) -> Iterator[Any]:
     """Open a NetCDF file, and put its name before any complaint about it."""
-    netcdf4 = require("netCDF4", "netcdf")
-    try:
+    with blaming(path), damage_reported(), opened(path) as dataset:
+        yield dataset
+
+
+def opened(path: Path) -> Any:
+    """Return an open NetCDF file that gives its values as they are stored."""
+    with blaming(path), damage_reported():
         # An absolute path is never taken for an address on the network.
-        with netcdf4.Dataset(path.resolve()) as dataset:
-            dataset.set_auto_maskandscale(False)
-            dataset.set_auto_chartostring(False)
-            _check_length(dataset, path)
-            yield dataset
+        dataset = require("netCDF4", "netcdf").Dataset(path.resolve())
+        dataset.set_auto_maskandscale(False)
+        dataset.set_auto_chartostring(False)
+        if _is_cut_short(dataset, path):
+            dataset.close()
+            raise InputError("the file is shorter than its header says. Copy or download it again")
+        return dataset
+
+
+class _FileError(InputError):
+    """Bad input whose message names its file already."""
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Put a file's name before any complaint from the block that names none."""
+    try:
+        yield
+    except _FileError:
+        raise
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise _FileError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
+
+
+@contextlib.contextmanager
+def damage_reported() -> Iterator[None]:
+    """Turn the failures of the NetCDF library into bad input."""
+    try:
+        yield
     except (OSError, RuntimeError) as error:
         raise InputError(
-            f"{path}: cannot be read as NetCDF ({error}). Check that the file is complete"
+            f"cannot be read as NetCDF ({error}). It may be damaged or cut off: check that the "
+            "file is complete"
         ) from error
 
 
@@ -64,12 +92,36 @@ def is_netcdf(path: Path) -> bool:
         return file.read(4).startswith((b"CDF", b"\x89HDF"))
 
 
-def _check_length(dataset: Any, path: Path) -> None:
+def _is_cut_short(dataset: Any, path: Path) -> bool:
     """Catch a classic file that was cut short: the library would read its missing part as zeros."""
-    if dataset.data_model.startswith("NETCDF3"):
-        needed = sum(each.size * each.dtype.itemsize for each in dataset.variables.values())
-        if path.stat().st_size < needed:
-            raise InputError("the file is shorter than its header says. Copy or download it again")
+    if not dataset.data_model.startswith("NETCDF3"):
+        return False
+    variables = dataset.variables.values()
+    return path.stat().st_size < _least_header(dataset) + sum(
+        each.size * each.dtype.itemsize for each in variables
+    )
+
+
+def _least_header(dataset: Any) -> int:
+    """Return the bytes that a classic file needs for its names and attributes."""
+
+    def padded(size: int) -> int:
+        return 4 + size + -size % 4  # with its count
+
+    def attributes(owner: Any) -> int:
+        values = {name: owner.getncattr(name) for name in owner.ncattrs()}
+        return 8 + sum(
+            padded(len(name)) + 4 + padded(len(v) if isinstance(v, str) else np.asarray(v).nbytes)
+            for name, v in values.items()
+        )
+
+    dimensions = sum(padded(len(name)) + 4 for name in dataset.dimensions)
+    offset = 4 if dataset.data_model == "NETCDF3_CLASSIC" else 8
+    variables = sum(
+        padded(len(name)) + padded(4 * each.ndim) + attributes(each) + 8 + offset
+        for name, each in dataset.variables.items()
+    )
+    return 24 + dimensions + attributes(dataset) + variables
 
 
 def text(owner: Any, name: str) -> str:
@@ -81,6 +133,30 @@ def named_in(owner: Any, name: str) -> list[Any]:
     """Return the variables that an attribute lists, as far as the file holds them."""
     variables = owner.group().variables
     return [variables[word] for word in text(owner, name).split() if word in variables]
+
+
+def lies_along(coordinate: Any, variable: Any) -> bool:
+    """Return whether a coordinate runs along one dimension of a variable."""
+    return coordinate.ndim == 1 and coordinate.dimensions[0] in variable.dimensions
+
+
+def find_clock(variable: Any) -> Any:
+    """Return the variable that gives the times of another, or None."""
+    variables = variable.group().variables
+    along = [v for v in variables.values() if lies_along(v, variable)]
+    # The coordinate of a dimension outranks others on it, such as the start of a forecast.
+    along.sort(key=lambda candidate: candidate.name not in variable.dimensions)
+    scalars = named_in(variable, "coordinates") + [
+        v for v in variables.values() if v.name == "time"
+    ]
+    for candidate in along + [scalar for scalar in scalars if scalar.size == 1]:
+        standard_name = text(candidate, "standard_name")
+        if standard_name != "forecast_reference_time" and (
+            " since " in text(candidate, "units").lower()
+            or "time" in (standard_name, candidate.name.lower())
+        ):
+            return candidate
+    return None
 
 
 def unpack(variable: Any, index: Any = ...) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Currents and depths from NetCDF files: CF grids, UGRID and FVCOM."""
+"""Currents and depths from the files of flow models, as functions of place and time."""
 
 from dolfinx_minimax.formats.flows.reader import read_depth, read_flow
 

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats.flows.grids import Grid
 from dolfinx_minimax.formats.flows.slices import Slices
+from dolfinx_minimax.formats.flows.stencil import Places
 from dolfinx_minimax.formats.flows.timeline import Timeline
 from dolfinx_minimax.formats.geography import Projection
 
@@ -41,6 +41,8 @@ class Flow:
         start: The first time in the files, in seconds since the origin; −∞ for a steady flow.
         end: The last; +∞ for a steady flow.
         times: Those of the records, between which it is linear.
+        zone: The time zone that was taken for the files, in words; None if they have no dates.
+        dimension: 2, or 3 for a current that fills a volume.
         for_water_column: Returns the flow to use with a depth: the mean, if no layer was chosen.
     """
 
@@ -48,7 +50,7 @@ class Flow:
         self,
         slices: Slices,
         timeline: Timeline,
-        grid: Grid,
+        grid: Places,
         projection: Projection | None,
         gaps: str,
     ) -> None:
@@ -56,6 +58,8 @@ class Flow:
         self.start: float = timeline.start
         self.end: float = timeline.end
         self.times: np.ndarray = timeline.times
+        self.zone: str | None = timeline.zone
+        self.dimension: int = grid.dimension
         self.for_water_column: Callable[[], Flow] = lambda: self
         self._slices, self._timeline, self._grid = slices, timeline, grid
         self._projection, self._gaps = projection, gaps
@@ -67,7 +71,7 @@ class Flow:
         self._timeline.check_covers(t0, t1)
 
     def __call__(self, x: np.ndarray, t: float) -> np.ndarray:
-        """Return the current in m/s along the mesh's axes, with shape ``(2, n)``.
+        """Return the current in m/s along the mesh's axes, with shape ``(dimension, n)``.
 
         A depth is in metres, with shape ``(n,)``, and is 0 or less on land.
 
@@ -78,7 +82,7 @@ class Flow:
             t: Seconds since the origin.
         """
         shares = self._timeline.weights(t)
-        points = np.asarray(x, dtype=float)[:2]
+        points = np.asarray(x, dtype=float)[: self.dimension]
         if self._sampling is None or not np.array_equal(points, self._sampling.points):
             self._sampling = self._sample(points.copy())
         sampling, held = self._sampling, self._sampling.slices
@@ -90,7 +94,7 @@ class Flow:
         return values[0] if len(values) == 1 else values
 
     def _sample(self, points: np.ndarray) -> _Sampling:
-        if points.ndim != 2 or len(points) != 2 or not np.isfinite(points).all():
+        if points.ndim != 2 or len(points) != self.dimension or not np.isfinite(points).all():
             raise InputError("a flow from a file takes finite points, in an array of shape (3, n)")
         stencil = self._interpolant.stencil(points)
         columns = np.unique(stencil.weights.indices)
@@ -127,7 +131,7 @@ class Flow:
     def _nearest(self, points: np.ndarray, number: int) -> np.ndarray:
         """Return the nearest values at sea in the whole slice, whatever this rank's share is."""
         source = self._slices.source(number)
-        values, land = self._slices.read(number, np.arange(source.size))
+        values, land = self._slices.read(number, np.arange(source.shape[1]))
         columns = np.flatnonzero(~np.isnan(values[0]) & ~land)
         positions = self._interpolant.positions(columns)
         mapped = np.isfinite(positions).all(axis=0)
@@ -142,10 +146,9 @@ class Flow:
     def _refuse(self, points: np.ndarray, number: int, fault: str) -> None:
         if not points.size:
             return
-        x, y = points[:, 0]
-        place = f"x = {x:.8g}, y = {y:.8g}"
+        place = ", ".join(f"{a} = {x:.8g}" for a, x in zip("xyz", points[:, 0], strict=False))
         if self._projection is not None:
-            lon, lat = self._projection.to_lonlat(x, y)
+            lon, lat = self._projection.to_lonlat(*points[:2, 0])
             place = f"longitude {lon:.5f}, latitude {lat:.5f} ({place})"
         raise InputError(
             f"{self._slices.source(number).path}: the point at {place} {fault}"

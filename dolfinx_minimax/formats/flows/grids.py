@@ -11,7 +11,14 @@ from dolfinx_minimax.formats.flows.polygonal import PolygonalInterpolant
 from dolfinx_minimax.formats.flows.rectilinear import RectilinearInterpolant
 from dolfinx_minimax.formats.flows.stencil import Interpolant
 from dolfinx_minimax.formats.flows.variables import SUMMED, Components
-from dolfinx_minimax.formats.geography import LONLAT, Projection, axes_of, transform
+from dolfinx_minimax.formats.geography import (
+    LONLAT,
+    Projection,
+    axes_of,
+    is_metric,
+    parse_crs,
+    transform,
+)
 from dolfinx_minimax.formats.meshes import unstructured
 from dolfinx_minimax.formats.meshes.unstructured import FaceMesh
 from dolfinx_minimax.formats.netcdf import Coordinates, named_in, text
@@ -36,6 +43,7 @@ class Grid:
     mesh: FaceMesh | None = None
     own_axes: Coordinates | None = None
     axes_crs: Any = None
+    dimension = 2
 
     def matches(self, other: "Grid") -> bool:
         """Return whether another file numbers the same points in the same way."""
@@ -74,6 +82,8 @@ def find_grid(dataset: Any, current: Components, crs: Any, projection: Projectio
     variable = dataset[current.names[0]]
     topology = unstructured.find_topology(dataset, text(variable, "mesh"))
     mesh = unstructured.read_face_mesh(dataset, topology, crs)
+    if mesh is not None and _is_in_degrees(mesh.nodes, projection):
+        mesh = unstructured.read_face_mesh(dataset, topology, parse_crs(LONLAT))
     if mesh is None:
         grid = _structured(variable, current, crs, placed=projection is not None)
     else:
@@ -92,9 +102,25 @@ def find_grid(dataset: Any, current: Components, crs: Any, projection: Projectio
             "the mesh is in longitude and latitude, but the flow does not say where its x and y "
             "lie. Name their coordinate system with the flow's crs"
         )
+    if projection is None and stated is not None and not is_metric(stated):
+        raise InputError(
+            f"the flow lies in '{stated.name}', which is not in metres. Read the mesh from the "
+            "same file, or give it a crs, and pass its projection to the flow"
+        )
     if grid.own_axes is not None:
         return grid
     return dataclasses.replace(grid, axes_crs=LONLAT if current.direction == "east" else stated)
+
+
+def _is_in_degrees(nodes: Coordinates, projection: Projection | None) -> bool:
+    """Return whether nameless coordinates, taken as degrees, hold the centre of a mesh that was."""
+    if nodes.crs is not None or projection is None or not projection.is_local:
+        return False
+    lon, lat = projection.to_lonlat(0.0, 0.0)
+    (west, east), (south, north) = ((np.nanmin(x), np.nanmax(x)) for x in (nodes.x, nodes.y))
+    slack = 0.01  # by which the centre was rounded
+    holds = (lon - west + slack) % 360 <= east - west + 2 * slack
+    return holds and south - slack <= lat <= north + slack and max(-south, north) <= 90
 
 
 def _is_cartesian(dataset: Any, mesh: FaceMesh) -> bool:

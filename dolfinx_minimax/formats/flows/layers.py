@@ -86,9 +86,10 @@ def choose_layers(
         return Layers(dimension, (count - 1,))
     coordinate = _vertical_coordinate(dataset, dimension)
     if coordinate is None:
+        mend = "List its zCoordinates files too, or set" if dimension == _SCHISM_LAYERS else "Set"
         raise InputError(
             f"nothing says how deep the entries of '{dimension}' lie, which layer=\"{layer}\" "
-            f"needs. Set layer to an index from 0 to {count - 1}"
+            f"needs. {mend} layer to an index from 0 to {count - 1}"
         )
     heights = _heights(coordinate)
     order = tuple(np.argsort(-np.nanmean(heights.reshape(count, -1), axis=1)).tolist())
@@ -130,7 +131,7 @@ def _is_one_level(variable: Any, dimensions: list[str]) -> bool:
     levels = [_vertical_coordinate(variable.group(), name) for name in dimensions]
     levels += [scalar for scalar in named_in(variable, "coordinates") if scalar.ndim == 0]
     return text(variable, "standard_name").startswith("surface_") or any(
-        level is not None and _kind(level) == "depth" for level in levels
+        level is not None and _kind(level) in ("depth", "stretched") for level in levels
     )
 
 

@@ -1,32 +1,30 @@
 """From file names and options to a flow or a depth."""
 
 import functools
-import glob
 import numbers
-import os
 from collections.abc import Callable, Sequence
 from datetime import datetime
-from pathlib import Path
 from typing import Any, Literal
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats import netcdf
 from dolfinx_minimax.formats.flows.depths import find_depth
 from dolfinx_minimax.formats.flows.flow import Flow
+from dolfinx_minimax.formats.flows.frames import FRAME_FORMATS, read_frames
 from dolfinx_minimax.formats.flows.grids import find_grid
 from dolfinx_minimax.formats.flows.layers import Layers, choose_layers
 from dolfinx_minimax.formats.flows.slices import Slices
-from dolfinx_minimax.formats.flows.source import Source, find_masks, meaning_of_missing
+from dolfinx_minimax.formats.flows.source import Records, Source, find_masks, meaning_of_missing
+from dolfinx_minimax.formats.flows.stencil import Places
 from dolfinx_minimax.formats.flows.timeline import Timeline
 from dolfinx_minimax.formats.flows.times import read_time_axis
 from dolfinx_minimax.formats.flows.variables import Components, find_components
 from dolfinx_minimax.formats.geography import Projection, parse_crs
-
-PathLike = str | os.PathLike[str]
+from dolfinx_minimax.formats.models.files import Output, find_outputs
+from dolfinx_minimax.formats.netcdf import blaming
 
 
 def read_flow(
-    paths: PathLike | Sequence[PathLike],
+    paths: Any,
     *,
     projection: Projection | None = None,
     origin: datetime | None = None,
@@ -37,15 +35,17 @@ def read_flow(
     units: str | None = None,
     crs: Any = None,
 ) -> Flow:
-    """Read currents from NetCDF files on a CF grid, or on a UGRID or FVCOM mesh.
+    """Read currents from a model's files, whose format is told from their contents.
 
     Not collective: every rank that needs the flow reads it.
 
     Args:
-        paths: A file, a pattern such as ``"currents/*.nc"``, or a list of them, in any order.
+        paths: A file, a pattern such as ``"currents/*.nc"``, or a list of them, in any order,
+            with all the parts of a split output. Or an xarray Dataset.
         projection: That of the mesh. Without one, the flow has to be in the mesh's coordinates.
         origin: The date of ``t = 0``, with a time zone; by default the first time in the files.
-        variables: The names of the two components, where standard names do not tell.
+        variables: The names of the two components, or of one vector, where the file does not
+            tell.
         layer: The top layer, the depth mean, or the index of a layer in the file. By default
             the top layer, but the mean for a :class:`Transport` with a depth.
         gaps: What to do where the sea has no value, or beyond the grid.
@@ -54,7 +54,11 @@ def read_flow(
         crs: The system of the file's x and y, where the file's is absent or wrong.
     """
     _check_options(origin, variables, "surface" if layer is None else layer, gaps, time_gaps)
-    files, names = _expand(paths), [variables] if isinstance(variables, str) else variables
+    files, names = find_outputs(paths), [variables] if isinstance(variables, str) else variables
+    if files[0].kind in FRAME_FORMATS:
+        if crs is not None or not isinstance(layer, str | None):
+            raise InputError(f"{files[0].name}: it has no layers and takes no crs. Leave them out")
+        return _flow(*read_frames(files, names, units, depth=False), origin, None, gaps, time_gaps)
 
     def read(layer: str | int) -> Flow:
         def find(dataset: Any) -> Components:
@@ -69,7 +73,7 @@ def read_flow(
 
 
 def read_depth(
-    paths: PathLike | Sequence[PathLike],
+    paths: Any,
     *,
     projection: Projection | None = None,
     origin: datetime | None = None,
@@ -86,12 +90,14 @@ def read_depth(
     """
     _check_options(origin, variables, "surface", gaps, time_gaps)
     names = [variables] if isinstance(variables, str) else variables
+    if (files := find_outputs(paths))[0].kind in FRAME_FORMATS:
+        return _flow(*read_frames(files, names, units, depth=True), origin, None, gaps, time_gaps)
     find = functools.partial(find_depth, names=names, units=units)
-    return _read(_expand(paths), find, None, projection, origin, gaps, time_gaps, crs)
+    return _read(files, find, None, projection, origin, gaps, time_gaps, crs)
 
 
 def _read(
-    files: list[Path],
+    files: list[Output],
     find: Callable[[Any], Components],
     layer: str | int | None,
     projection: Projection | None,
@@ -102,13 +108,15 @@ def _read(
 ) -> Flow:
     crs = None if crs is None else parse_crs(crs)
     sources, first_grid = [], None
-    for path in files:
-        with netcdf.open_dataset(path) as dataset:
+    for output in files:
+        with output.open() as dataset:
             current = find(dataset)
             grid = find_grid(dataset, current, crs, projection)
             first_grid = first_grid or grid
             if not grid.matches(first_grid) or grid.axes_crs != first_grid.axes_crs:
-                raise InputError(f"its grid is not that of {files[0]}. Give files of one model")
+                raise InputError(
+                    f"its grid is not that of {files[0].name}. Give files of one model"
+                )
             variable = dataset[current.names[0]]
             time = read_time_axis(variable)
             known = (*grid.dimensions, time and time.dimension)
@@ -124,15 +132,25 @@ def _read(
             masks = find_masks(dataset, current, grid.dimensions)
             missing = meaning_of_missing(dataset, current, bool(masks or grid.mesh))
             horizontal = {name: len(dataset.dimensions[name]) for name in grid.dimensions}
-        sources.append(Source(path, current, time, layers, horizontal, masks, missing))
+        sources.append(Source(output, current, time, layers, horizontal, masks, missing))
 
     if layer is None and not any(source.time for source in sources):
-        files, sources = files[:1], sources[:1]  # each has the same bed, and no level
-    timeline = Timeline(files, [source.time for source in sources], origin, time_gaps == "fill")
-    try:
+        sources = sources[:1]  # each has the same bed, and no level
+    return _flow(sources, grid, origin, projection, gaps, time_gaps)
+
+
+def _flow(
+    sources: Sequence[Records],
+    grid: Places,
+    origin: datetime | None,
+    projection: Projection | None,
+    gaps: str,
+    time_gaps: str,
+) -> Flow:
+    paths, axes = [source.path for source in sources], [source.time for source in sources]
+    timeline = Timeline(paths, axes, origin, time_gaps == "fill")
+    with blaming(paths[0]):
         return Flow(Slices(sources, timeline.slices), timeline, grid, projection, gaps)
-    except InputError as error:
-        raise InputError(f"{files[0]}: {error}") from error
 
 
 def _check_options(origin: Any, variables: Any, layer: Any, gaps: Any, time_gaps: Any) -> None:
@@ -151,16 +169,3 @@ def _check_options(origin: Any, variables: Any, layer: Any, gaps: Any, time_gaps
         raise InputError(f'gaps must be "refuse", "nearest" or "zero", not {gaps!r}')
     if time_gaps not in ("refuse", "fill"):
         raise InputError(f'time_gaps must be "refuse" or "fill", not {time_gaps!r}')
-
-
-def _expand(paths: PathLike | Sequence[PathLike]) -> list[Path]:
-    files: list[Path] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        # Path.glob takes no absolute patterns.
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207
-        if not matches or not all(match.is_file() for match in matches):
-            raise InputError(f"{path}: there is no such file. Give a file, or a pattern like *.nc")
-        files += matches
-    if not files:
-        raise InputError("the list of flow files is empty. Name at least one")
-    return files

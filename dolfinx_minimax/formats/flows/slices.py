@@ -1,14 +1,12 @@
 """The files of a flow as one sequence of time slices, with land told from gaps."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_minimax.formats.flows.source import Source
+from dolfinx_minimax.formats.flows.source import Records
 from dolfinx_minimax.formats.flows.timeline import Slice
-from dolfinx_minimax.formats.flows.variables import SUMMED
 
 _SAMPLES = 8  # times that are compared to recognise land
 
@@ -16,10 +14,10 @@ _SAMPLES = 8  # times that are compared to recognise land
 class Slices:
     """Time slices on one grid."""
 
-    def __init__(self, sources: Sequence[Source], slices: Sequence[Slice]) -> None:
+    def __init__(self, sources: Sequence[Records], slices: Sequence[Slice]) -> None:
         self._sources, self._slices = sources, slices
 
-    def source(self, number: int) -> Source:
+    def source(self, number: int) -> Records:
         """Return the file that holds a slice."""
         return self._sources[self._slices[number].file]
 
@@ -27,8 +25,7 @@ class Slices:
         """Return the current of a slice, 0 on land and NaN in gaps, and which values are land."""
         source = self.source(number)
         if not columns.size:
-            count = 1 if source.current.direction == SUMMED else 2
-            return np.empty((count, 0)), np.empty(0, dtype=bool)
+            return np.empty((source.shape[0], 0)), np.empty(0, dtype=bool)
         values, land = source.read(self._slices[number].record, columns)
         missing = np.isnan(values[0])
         if source.missing == "either" and missing.any():
@@ -50,5 +47,5 @@ class Slices:
 
     def _missing_in(self, number: int) -> np.ndarray:
         source = self.source(number)
-        top = dataclasses.replace(source, layers=source.layers.top())
-        return np.isnan(top.read(self._slices[number].record, np.arange(source.size))[0][0])
+        values, _ = source.top().read(self._slices[number].record, np.arange(source.shape[1]))
+        return np.isnan(values[0])

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dolfinx_minimax.formats import netcdf
 from dolfinx_minimax.formats.flows.layers import Layers
 from dolfinx_minimax.formats.flows.times import TimeAxis
 from dolfinx_minimax.formats.flows.variables import SUMMED, Components
+from dolfinx_minimax.formats.models.files import Output
 from dolfinx_minimax.formats.netcdf import text
 
 # Masks by standard name or name, with the value that marks land or a dry cell.
@@ -23,9 +24,35 @@ _LAND_VALUES = {
 }
 
 
+class Records(Protocol):
+    """What a file has to offer for its times to be read."""
+
+    @property
+    def path(self) -> Path:
+        """The file, for messages."""
+
+    @property
+    def time(self) -> TimeAxis | None:
+        """Its times, if it has any."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of components, and that of the values in one time."""
+
+    @property
+    def missing(self) -> str:
+        """What a missing value is: "gap", "land", or "either"."""
+
+    def read(self, record: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a row for each component, in SI with NaN where missing, and which are land."""
+
+    def top(self) -> "Records":
+        """Return the same for the top layer alone."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """A file of currents. It is opened for each read, so that a long series holds no handles.
+    """A CF dataset. It is opened for each read, so that a long series holds no handles.
 
     Attributes:
         horizontal: The size of each horizontal dimension. Values are numbered row by row.
@@ -33,7 +60,7 @@ class Source:
         missing: What a missing value is: "gap", "land", or "either".
     """
 
-    path: Path
+    output: Output
     current: Components
     time: TimeAxis | None
     layers: Layers
@@ -42,9 +69,18 @@ class Source:
     missing: str
 
     @property
-    def size(self) -> int:
-        """The number of values in one time and layer."""
-        return math.prod(self.horizontal.values())
+    def path(self) -> Path:
+        """The file, for messages."""
+        return self.output.name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of components, and that of the values in one time and layer."""
+        return 1 if self.current.direction == SUMMED else 2, math.prod(self.horizontal.values())
+
+    def top(self) -> "Source":
+        """Return the same for the top layer alone."""
+        return dataclasses.replace(self, layers=self.layers.top())
 
     def read(self, record: int, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a row for each component, in SI with NaN where missing, and which are land."""
@@ -63,7 +99,7 @@ class Source:
             block = netcdf.unpack(variable, tuple(index))
             return block.transpose([stored.index(name) for name in self.horizontal])[within]
 
-        with netcdf.open_dataset(self.path) as dataset:
+        with self.output.open() as dataset:
 
             def read_layer(layer: int) -> np.ndarray:
                 names, scales = self.current.names, self.current.scales

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from dolfinx_minimax.formats.geography import Projection
+
 
 @dataclasses.dataclass(frozen=True)
 class Stencil:
@@ -23,13 +25,27 @@ class Stencil:
 
 
 class Interpolant(Protocol):
-    """Where the values of a file lie. Points have shape ``(2, n)``, in mesh coordinates."""
+    """Where the values of a file lie. Points have shape ``(dimension, n)``, in mesh coordinates."""
 
     def stencil(self, points: np.ndarray) -> Stencil:
         """Return the stencil of each point, which does not depend on the other points."""
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
         """Return the points at which these values lie."""
+
+
+class Places(Protocol):
+    """The grid or mesh of a file, before it is laid over the user's."""
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates of a point."""
+
+    def interpolant(self, projection: Projection | None) -> Interpolant:
+        """Return the interpolation to points in the given projection."""
+
+    def axes(self, points: np.ndarray, projection: Projection | None) -> np.ndarray | None:
+        """Return the directions of the components at these points; None if they need no turn."""
 
 
 def weight_matrix(columns: np.ndarray, weights: np.ndarray, size: int) -> sparse.csr_array:

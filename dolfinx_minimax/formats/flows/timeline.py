@@ -29,6 +29,7 @@ class Timeline:
         origin: The date of ``t = 0``, if there is one.
         times: Of the slices, in seconds since the origin.
         slices: Where to find each.
+        zone: The zones that were taken for the files, in words; None if they have no dates.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Timeline:
         if len(axes) > 1 and (len(timed) < len(axes) or len({a.dated for a in timed}) > 1):
             raise InputError(f"{self._name}: not every file is dated. Give a series, or one file")
         self.steady = not timed
+        self.zone = "; ".join(dict.fromkeys(axis.zone for axis in timed if axis.zone)) or None
 
         by_time = {0.0: Slice(0, 0)} if self.steady else _merge(timed)
         seconds = np.array(sorted(by_time))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, require
-from dolfinx_minimax.formats.netcdf import named_in, text, unpack
+from dolfinx_minimax.formats.netcdf import find_clock, lies_along, text, unpack
 from dolfinx_minimax.formats.units import SECONDS_IN
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -31,33 +31,30 @@ class TimeAxis:
         dimension: None if the file has one time and no dimension for it.
         seconds: Since :data:`EPOCH` if ``dated``, else on the model's own clock.
         skips: Pairs of those between which the file's calendar leaves out a real day.
+        zone: The one that was taken for the dates, in words.
     """
 
     dimension: str | None
     seconds: np.ndarray
     dated: bool
     skips: tuple[tuple[float, float], ...] = ()
+    zone: str | None = None
 
 
 def read_time_axis(variable: Any) -> TimeAxis | None:
     """Read the times of a data variable; None if it has none."""
-    clock = _find_clock(variable)
+    clock = find_clock(variable)
     if clock is None:
         return None
-    dimension = clock.dimensions[0] if _lies_along(clock, variable) else None
-    unit, _, reference = _units(clock).partition(" since ")
-    if (scale := SECONDS_IN.get(unit.strip())) is None:
-        raise InputError(
-            f"'{clock.name}' has the units '{text(clock, 'units')}'. Set them to something like "
-            "'seconds since 2024-01-01 00:00:00'"
-        )
+    dimension = clock.dimensions[0] if lies_along(clock, variable) else None
+    scale, reference = _scale_and_reference(clock)
     values = unpack(clock).ravel()
     if not values.size or np.isnan(values).any():
         raise InputError(f"'{clock.name}' is empty or has missing values. Cut those times out")
     seconds = _round_off(values, clock.dtype, scale)
-    if not reference.strip("0. "):  # an idealised run
+    if not reference:
         return TimeAxis(dimension, seconds, dated=False)
-    counted, seconds = np.sort(seconds), _since_epoch(seconds, reference.strip(), clock)
+    counted, seconds = np.sort(seconds), _since_epoch(seconds, reference, clock)
     real = np.sort(seconds)
     # One day more between monthly means does no harm.
     skips = tuple(
@@ -67,29 +64,40 @@ def read_time_axis(variable: Any) -> TimeAxis | None:
     # A file whose time was edited afterwards still carries the old exact times.
     if exact is not None and np.abs(exact - seconds).max() <= 1 + 3e-7 * scale * abs(values).max():
         seconds = exact
-    return TimeAxis(dimension, seconds, dated=True, skips=skips)
+    return TimeAxis(dimension, seconds, dated=True, skips=skips, zone=zone_of(clock))
 
 
-def _lies_along(coordinate: Any, variable: Any) -> bool:
-    return coordinate.ndim == 1 and coordinate.dimensions[0] in variable.dimensions
+def read_clock(clock: Any) -> tuple[np.ndarray, bool]:
+    """Return any array of times in seconds, with NaN where missing, and whether since 1970."""
+    (scale, reference), values = _scale_and_reference(clock), unpack(clock)
+    known = ~np.isnan(values)
+    times, place = np.unique(values[known], return_inverse=True)
+    seconds = _round_off(times, clock.dtype, scale)
+    values[known] = (_since_epoch(seconds, reference, clock) if reference else seconds)[place]
+    return values, bool(reference)
 
 
-def _find_clock(variable: Any) -> Any:
-    variables = variable.group().variables
-    along = [v for v in variables.values() if _lies_along(v, variable)]
-    # The coordinate of a dimension outranks others on it, such as the start of a forecast.
-    along.sort(key=lambda candidate: candidate.name not in variable.dimensions)
-    scalars = named_in(variable, "coordinates") + [
-        v for v in variables.values() if v.name == "time"
-    ]
-    for candidate in along + [scalar for scalar in scalars if scalar.size == 1]:
-        standard_name = text(candidate, "standard_name")
-        if standard_name != "forecast_reference_time" and (
-            " since " in text(candidate, "units").lower()
-            or "time" in (standard_name, candidate.name.lower())
-        ):
-            return candidate
-    return None
+def zone_of(clock: Any) -> str:
+    """Say which zone the dates of a clock are taken to be in."""
+    units = text(clock, "units").lower()
+    reference = units.partition(" since ")[2]
+    if _units(clock) != units:
+        return f"UTC{0 - float(text(clock, 'base_date').split()[4]):+g}, from its base_date"
+    if (match := _match_reference(reference.strip())) and match[8]:
+        return f"UTC{match[7] or '+'}{int(match[8]):02}:{match[9] or '00'}, from its units of time"
+    stated = re.search("z|utc|gmt", reference)
+    return "UTC, from its units of time" if stated else "UTC, since it names no zone"
+
+
+def _scale_and_reference(clock: Any) -> tuple[float, str]:
+    """Return the seconds in a clock's unit, and its date; none for an idealised run."""
+    unit, _, reference = _units(clock).partition(" since ")
+    if (scale := SECONDS_IN.get(unit.strip())) is None:
+        raise InputError(
+            f"'{clock.name}' has the units '{text(clock, 'units')}'. Set them to something like "
+            "'seconds since 2024-01-01 00:00:00'"
+        )
+    return scale, reference.strip() if reference.strip("0. ") else ""
 
 
 def _units(clock: Any) -> str:

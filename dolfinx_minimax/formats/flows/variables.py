@@ -46,8 +46,8 @@ _MEAN_NAMES: list[tuple[str, ...]] = [
 ]
 SUMMED = "summed"
 _DESTAGGER = (
-    "Staggered grids are not supported. Average both components to the cell centres, turn them "
-    "east and north, and save them in one file"
+    "Only those of ROMS, CROCO and NEMO are read. Average both components to the cell centres, "
+    "turn them east and north, and save them in one file"
 )
 
 
@@ -82,7 +82,7 @@ def find_components(
     if _is_staggered(pair):
         raise InputError(
             f"'{pair[0].name}' and '{pair[1].name}' lie at different points of a staggered "
-            f"{_staggered_model(dataset) or 'Arakawa C'} grid. {_DESTAGGER}"
+            f"{'SGRID' if _is_sgrid(dataset) else 'Arakawa C'} grid. {_DESTAGGER}"
         )
     if len(pair) == 1 and pair[0].shape[-1:] != (2,):
         raise InputError(f"'{pair[0].name}' does not hold two components. Name two variables")
@@ -111,11 +111,12 @@ def _first_usable(dataset: Any, prefer_mean: bool) -> list[Any]:
     candidates = means + layered if prefer_mean else layered or means
     if candidates:
         return next((pair for pair in candidates if not _is_staggered(pair)), candidates[0])
-    if model := _staggered_model(dataset):
-        raise InputError(f"it is from a staggered {model} grid. {_DESTAGGER}")
+    if "SCHISM_hgrid_node_x" in dataset.variables:
+        raise InputError("it has no current. List SCHISM's horizontalVelX and horizontalVelY too")
     raise InputError(
         "no single pair of variables is marked as the current, by standard names such as "
-        f"eastward_sea_water_velocity. Both components have to be in one file. {_on_offer(dataset)}"
+        "eastward_sea_water_velocity. Where a model splits its output, list all parts. "
+        + _on_offer(dataset)
     )
 
 
@@ -167,14 +168,8 @@ def _is_staggered(pair: list[Any]) -> bool:
     )
 
 
-def _staggered_model(dataset: Any) -> str:
-    names = {*dataset.dimensions, *dataset.variables}
-    if names & {"xi_u", "eta_v", "lon_u"}:
-        return "ROMS"
-    if names & {"depthu", "depthv", "vozocrtx", "vomecrty", "time_counter"}:
-        return "NEMO"
-    roles = {text(variable, "cf_role") for variable in dataset.variables.values()}
-    return "SGRID" if "grid_topology" in roles else ""
+def _is_sgrid(dataset: Any) -> bool:
+    return any(text(each, "cf_role") == "grid_topology" for each in dataset.variables.values())
 
 
 def _on_offer(dataset: Any) -> str:
@@ -186,7 +181,12 @@ def _scale(variable: Any, units: str | None) -> float:
     stated = units or text(variable, "units")
     if not stated and "SCHISM_hgrid_node_x" in variable.group().variables:
         return 1.0  # SCHISM works in SI and seldom says so
-    spelling = stated.lower().strip()
+    return speed_in(stated, variable.name)
+
+
+def speed_in(units: str, name: str) -> float:
+    """Return the metres a second in one of these units, which a variable of this name has."""
+    spelling = units.lower().strip()
     if spelling in ("knot", "knots", "kt", "kts", "kn"):
         return 1852 / 3600
     length, time = "|".join(METRES_IN), "|".join(SECONDS_IN)
@@ -194,5 +194,5 @@ def _scale(variable: Any, units: str | None) -> float:
     product = re.fullmatch(rf"({length})[ .*]*({time})(?:\^|\*\*)?-1", spelling)
     if match := quotient or product:
         return METRES_IN[match[1]] / SECONDS_IN[match[2]]
-    found = f"the units '{stated}', which are not a known speed" if stated else "no units"
-    raise InputError(f"'{variable.name}' has {found}. Set units, for example to 'm/s' or 'cm/s'")
+    found = f"the units '{units}', which are not a known speed" if units else "no units"
+    raise InputError(f"'{name}' has {found}. Set units, for example to 'm/s' or 'cm/s'")

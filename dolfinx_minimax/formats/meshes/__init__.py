@@ -1,4 +1,4 @@
-"""Meshes from Gmsh, XDMF, UGRID and FVCOM files."""
+"""Meshes from Gmsh, XDMF and VTK files, and from those of flow models."""
 
 from dolfinx_minimax.formats.meshes.reader import MeshFile, read_mesh
 

@@ -17,8 +17,10 @@ from dolfinx_minimax.formats.meshes import placement
 from dolfinx_minimax.formats.meshes.arrays import Groups, MeshArrays, tidy
 from dolfinx_minimax.formats.meshes.msh import read_msh
 from dolfinx_minimax.formats.meshes.ugrid import read_ugrid
+from dolfinx_minimax.formats.meshes.vtu import read_vtu
 from dolfinx_minimax.formats.meshes.xdmf import read_xdmf
-from dolfinx_minimax.formats.netcdf import is_netcdf
+from dolfinx_minimax.formats.models.files import Output, Paths, find_outputs
+from dolfinx_minimax.formats.netcdf import blaming
 from dolfinx_minimax.parallel import collectively
 
 
@@ -46,7 +48,7 @@ class MeshFile:
 
 
 def read_mesh(
-    path: str | os.PathLike[str],
+    path: Paths,
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
     crs: Any = None,
@@ -54,23 +56,24 @@ def read_mesh(
     flatten: bool = False,
     facet_file: str | os.PathLike[str] | None = None,
 ) -> MeshFile:
-    """Read a Gmsh, XDMF, UGRID or FVCOM mesh. Collective.
+    """Read a Gmsh, XDMF or VTK mesh, or that of a flow model. Collective.
 
     Args:
-        path: The file. Its format is told from its contents.
+        path: The file, or a list or pattern where a model splits its output. The format is told
+            from the contents.
         comm: The ranks to spread the mesh over.
         crs: The mesh's coordinate system in metres: the one to project longitude and latitude
             to, or the one that the file is already in. A geographic system, such as
             ``"EPSG:4326"``, says instead that the file is in it.
         lonlat: The file holds longitude and latitude, though it does not say so.
         flatten: Ignore the z coordinate of a 2D mesh, where it holds the bed level.
-        facet_file: A second XDMF file with the tagged facets.
+        facet_file: A second XDMF file with the tagged facets, or TELEMAC's .cli file.
     """
     whole = None
     with collectively(comm):
         if comm.rank == 0:
             facets = None if facet_file is None else Path(facet_file)
-            whole = _load(Path(path), facets, crs, lonlat, flatten)
+            whole = _load(find_outputs(path)[0], facets, crs, lonlat, flatten)
     outline = comm.bcast(None if whole is None else _without_rows(whole))
     arrays = whole or outline
 
@@ -88,35 +91,31 @@ def read_mesh(
     )
 
 
-def _load(path: Path, facet_file: Path | None, crs: Any, lonlat: bool, flatten: bool) -> MeshArrays:
+def _load(
+    output: Output, facet_file: Path | None, crs: Any, lonlat: bool, flatten: bool
+) -> MeshArrays:
     try:
-        arrays = tidy(_read_any_format(path, facet_file))
-        points = placement.drop_unused_axes(arrays.points, arrays.dim, flatten)
-        points, projection, lonlat = placement.project(points, arrays.crs, crs, lonlat)
+        with blaming(output.name):
+            arrays = tidy(_read_any_format(output, facet_file, lonlat or crs is not None))
+            points = placement.drop_unused_axes(arrays.points, arrays.dim, flatten)
+            points, projection, lonlat = placement.project(points, arrays.crs, crs, lonlat)
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}. Check the path") from error
-    except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
     return dataclasses.replace(
         arrays, points=points, crs=projection and projection.crs, lonlat=lonlat
     )
 
 
-def _read_any_format(path: Path, facet_file: Path | None) -> MeshArrays:
-    with path.open("rb") as file:
-        head = file.read(4096)
-    if b"<Xdmf" in head:
-        return read_xdmf(path, facet_file)
-    if facet_file is not None:
-        raise InputError("facet_file goes with XDMF meshes only. Leave it out")
-    if is_netcdf(path):
-        return read_ugrid(path)
-    if b"$MeshFormat" in head:
-        return read_msh(path)
-    raise InputError(
-        "this is not a Gmsh (.msh), XDMF or NetCDF mesh. Convert it to one of these; "
-        "a .geo file is meshed with  gmsh -2 FILE.geo"
-    )
+def _read_any_format(output: Output, facet_file: Path | None, placed: bool) -> MeshArrays:
+    if output.kind == "xdmf":
+        return read_xdmf(output.name, facet_file)
+    if facet_file is not None and output.kind != "selafin":
+        raise InputError("facet_file goes with XDMF and Selafin meshes only. Leave it out")
+    if output.kind == "gmsh":
+        return read_msh(output.name)
+    if output.kind == "vtk":
+        return read_vtu(output.name)
+    return read_ugrid(output, facet_file, placed)
 
 
 def _without_rows(arrays: MeshArrays) -> MeshArrays:

@@ -1,0 +1,156 @@
+"""NEMO: the files of its U, V and T grids, and those that describe the domain."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.formats.geography import unit_vectors
+from dolfinx_minimax.formats.models import view as cf
+from dolfinx_minimax.formats.models.staggered import Cells, Pair, either_side, sheet
+from dolfinx_minimax.formats.netcdf import named_in, text, unpack
+
+_U = "uo", "vozocrtx", "uoce", "uos", "sozocrtx", "ssu"
+_V = "vo", "vomecrty", "voce", "vos", "somecrty", "ssv"
+_LEVEL = "zos", "sossheig", "ssh"
+_BED = "deptho", "Bathymetry", "bathy_metry", "bathy_meter"
+
+
+def is_nemo(dataset: Any) -> bool:
+    """Return whether a dataset is on NEMO's own staggered grid, unlike most products from it."""
+    grids = {text(variable, "nav_model") for variable in dataset.variables.values()}
+    return bool(
+        {"depthu", "depthv", "glamt"} & {*dataset.dimensions, *dataset.variables}
+        or {"grid_U", "grid_V"} & grids
+        or text(dataset, "description").startswith(("ocean U grid", "ocean V grid"))
+    )
+
+
+def view_nemo(datasets: Sequence[Any]) -> cf.View:
+    """Show the cells round the T points, with currents that point east and north."""
+
+    def find(*names: str) -> Any:
+        found = (each[name] for name in names for each in datasets if name in each.variables)
+        return next(found, None)
+
+    u, v, level, bed = find(*_U), find(*_V), find(*_LEVEL), find(*_BED)
+    mask = find("tmask", "top_level", "bottom_level", "mbathy", *_BED)
+    if (u is None) != (v is None) or (u is None and mask is None):
+        raise InputError(
+            "it is from a staggered NEMO grid, whose components lie in two files. List its grid_U "
+            "and grid_V files of the same times, and its mesh_mask.nc or coordinates.nc"
+        )
+    if u is not None and (u.shape != v.shape or u.ndim < 3):
+        raise InputError(
+            f"'{u.name}' and '{v.name}' differ in shape, or lack a time. Cut both alike"
+        )
+    if mask is None:
+        top = (0,) * (u.ndim - 2)
+        wet = _largest_round(*(np.abs(_read(each, top)) for each in (u, v))) > 0
+    else:
+        wet = sheet(mask) > 0
+    cells = Cells(*_centres(find, u, level), "degrees", wet)
+
+    if bed is not None:
+        cells.add("bed", "", sheet(bed), cf.BED_DEPTH, "m")
+    elif (thickness := find("e3t_0")) is not None and mask is not None and thickness.ndim == 4:
+        cells.add("bed", "", _bed_depth(thickness, mask), cf.BED_DEPTH, "m")
+    if u is not None or level is not None:
+        cells.add_clock(level if u is None else u)
+    if level is not None and "bed" in cells.view.variables:
+        cells.add(level.name, "time", functools.partial(unpack, level), cf.WATER_LEVEL, "m")
+    if u is not None:
+        _add_currents(cells, u, v, [find(f"e3{at}", f"e3{at}_0") for at in "uv"])
+    return cells.view
+
+
+def _add_currents(cells: Cells, u: Any, v: Any, thicknesses: list[Any]) -> None:
+    def centred(*index: int) -> Pair:
+        return _centred(_read(u, index), _read(v, index))
+
+    if u.ndim == 3:
+        cells.add_current((u.name, v.name), "time", centred, u, cf.SURFACE_CURRENT)
+        return
+    if (levels := cf.first_of(u.group(), u.dimensions[1])) is None:
+        raise InputError(f"nothing says how deep the levels of '{u.name}' lie. Save depthu with it")
+    depths = unpack(levels)
+    cells.view.add("layer", "layer", depths, "depth")
+    cells.add_current((u.name, v.name), "time layer", centred, u, cf.CURRENT)
+    if len(depths) == 1:
+        return
+    usual = np.diff([0, *(depths[1:] + depths[:-1]) / 2, 1.5 * depths[-1] - depths[-2] / 2])
+    for bounds in named_in(levels, "bounds"):
+        usual = np.ptp(unpack(bounds), axis=-1)
+
+    def mean(record: int) -> Pair:
+        """Divide the transport by the depth. Below the bed, the currents are zero or missing."""
+        transport, depth = np.zeros((2, *u.shape[2:])), np.zeros(u.shape[2:])
+        for k in range(len(depths)):
+            speeds = np.array([_read(each, (record, k)) for each in (u, v)])
+            heights = (speeds != 0).astype(float)
+            for height, given in zip(heights, thicknesses, strict=True):
+                varies = given is not None and given.ndim == 4
+                height *= _read(given, (min(record, given.shape[0] - 1), k)) if varies else usual[k]
+            transport += _centred(*(heights * speeds))
+            depth += _largest_round(*heights)
+        return transport[0] / depth.clip(1e-30), transport[1] / depth.clip(1e-30)
+
+    cells.add_current(("ubar", "vbar"), "time", mean, u, cf.MEAN_CURRENT)
+
+
+def _read(variable: Any, index: tuple[int, ...]) -> np.ndarray:
+    return np.nan_to_num(unpack(variable, index))
+
+
+def _sides(u: np.ndarray, v: np.ndarray) -> tuple[Pair, Pair]:
+    return either_side(u, 1, u.shape[1]), either_side(v, 0, v.shape[0])
+
+
+def _centred(u: np.ndarray, v: np.ndarray) -> Pair:
+    along_x, along_y = _sides(u, v)
+    return np.mean(along_x, axis=0), np.mean(along_y, axis=0)
+
+
+def _largest_round(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    return np.max(_sides(u, v), axis=(0, 1))
+
+
+def _bed_depth(thickness: Any, mask: Any) -> np.ndarray:
+    """Add up the wet levels, which a 3D mask marks or a 2D one counts."""
+    counts = cf.first_of(mask.group(), "bottom_level", "mbathy")
+    if mask.ndim != 4 and counts is None:
+        raise InputError("it has e3t_0, but neither tmask nor bottom_level. Save one with it")
+    depth = np.zeros(thickness.shape[2:])
+    for k in range(thickness.shape[1]):
+        wet = _read(mask, (0, k)) > 0 if mask.ndim == 4 else k < sheet(counts)
+        depth += wet * _read(thickness, (0, k))
+    return depth
+
+
+def _centres(find: Any, u: Any, level: Any) -> Pair:
+    """Return the T points: those of the domain, of the T grid, or between the U points."""
+    if (lon := find("glamt")) is not None:
+        return sheet(lon), sheet(find("gphit"))
+    if level is not None and (points := _points_of(level, "T")) is not None:
+        return points
+    if u is None or (points := _points_of(u, "U")) is None:
+        raise InputError("it is from a staggered NEMO grid, but lacks nav_lon. List coordinates.nc")
+    after = unit_vectors(*points)
+    before, beyond = np.roll(after, 1, axis=2), np.roll(after, -1, axis=2)
+    before[:, :, 0] = beyond[:, :, -1] = np.nan
+    x, y, z = np.where(np.isnan(before), 3 * after - beyond, after + before)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def _points_of(variable: Any, grid: str) -> Pair | None:
+    names = [(f"nav_{axis}_grid_{grid}", f"nav_{axis}") for axis in ("lon", "lat")]
+    found = [cf.first_of(variable.group(), *each) for each in names]
+    if any(each is None for each in found):
+        return None
+    lon, lat = map(sheet, found)
+    # A block of land that no processor took has 0 or −1 for both.
+    unset = (lon == lat) & np.isin(lon, (0, -1))
+    unset &= unset.sum() > 2
+    return np.where(unset, np.nan, lon), np.where(unset, np.nan, lat)
