@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Installs the package with the given extras, and writes .venv/environment for a shell to source.
 #
-# Where DOLFINx is importable, as in the official image, that one is used. Elsewhere, .venv gets
+# Where DOLFINx is importable, as in the official image, that one is used; if pip may not install
+# beside it, as with a distribution's, through a .venv that sees it. Elsewhere, .venv gets
 # a third-party build of it, which exists for Linux x86-64 and Python 3.12 or later.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -24,6 +25,12 @@ recent_python() {
   return 1
 }
 
+is_externally_managed() {
+  python3 -c 'import os, sys, sysconfig
+marker = os.path.join(sysconfig.get_path("stdlib"), "EXTERNALLY-MANAGED")
+sys.exit(sys.prefix != sys.base_prefix or not os.path.exists(marker))'
+}
+
 give_up() {
   echo "DOLFINx 0.11 is not installed, and $1. Use the Docker image: see the README." >&2
   exit 1
@@ -32,6 +39,18 @@ give_up() {
 mkdir -p .venv
 if has_dolfinx python3 && [ "$(python3 -c 'import sys; print(sys.prefix)')" != "$PWD/.venv" ]; then
   : >.venv/environment
+  if is_externally_managed; then
+    if ! grep -qs 'include-system-site-packages = true' .venv/pyvenv.cfg; then
+      # Debian's Python may lack ensurepip; its own pip then serves.
+      python3 -m venv --clear --system-site-packages .venv >/dev/null 2>&1 ||
+        python3 -m venv --clear --system-site-packages --without-pip .venv
+    fi
+    if ! .venv/bin/python3 -m pip --version >/dev/null 2>&1; then
+      echo "This Python has no pip. Install your distribution's, such as python3-pip." >&2
+      exit 1
+    fi
+    echo 'source .venv/bin/activate' >.venv/environment
+  fi
 else
   [ "$(uname -sm)" = "Linux x86_64" ] || give_up "there is no build to install for $(uname -sm)"
   if ! .venv/bin/python3 -m pip --version >/dev/null 2>&1; then
@@ -49,6 +68,8 @@ note=$(python3 -c 'import sys; print(sys.prefix)')/.dolfinx-minimax-$extras
 wanted="$PWD $(cksum <pyproject.toml)"
 if [ "$(cat "$note" 2>/dev/null)" != "$wanted" ]; then
   echo "Installing dolfinx-minimax[$extras] ..."
-  python3 -m pip install --quiet --editable ".[$extras]"
+  # DOLFINx and PETSc were built with the NumPy that is there, if any, so it stays.
+  python3 -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/kept.txt 2>/dev/null || true
+  python3 -m pip install --quiet --constraint .venv/kept.txt --editable ".[$extras]"
   echo "$wanted" >"$note" 2>/dev/null || true
 fi
