@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import mesh as meshes
 
 from dolfinx_minimax.case.sections import Section, as_list
-from dolfinx_minimax.case.values import Values
+from dolfinx_minimax.case.values import Values, files_of
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.formats.geography import Projection
@@ -34,7 +34,7 @@ def read_domain(section: Section, comm: MPI.Comm) -> tuple[MeshFile, int]:
     section.allow(("file", "degree", "crs", "lonlat", "flatten", "facet_file", "facets"))
     with section.blame("file"):
         domain = read_mesh(
-            section.file(),
+            files_of(section),
             comm,
             crs=section.get("crs", default=None),
             lonlat=section.get("lonlat", bool, False),

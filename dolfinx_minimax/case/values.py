@@ -12,16 +12,16 @@ from dolfinx_minimax.case.formulas import Components, Formula, Scaled
 from dolfinx_minimax.case.period import Period
 from dolfinx_minimax.case.sections import Section, as_list
 from dolfinx_minimax.errors import check_number
-from dolfinx_minimax.formats import netcdf
 from dolfinx_minimax.formats.flows import read_depth, read_flow
 from dolfinx_minimax.formats.meshes import MeshFile
+from dolfinx_minimax.formats.models.files import format_of
 from dolfinx_minimax.formats.tables import read_series
 from dolfinx_minimax.parallel import collectively, on_root
 from dolfinx_minimax.problem.parameters import Parameter
 
 TABLE_KEYS = (
     *("columns", "station", "timezone", "date_order", "date_format"),
-    *("missing", "decimal", "encoding"),
+    *("missing", "decimal", "encoding", "where", "sheet", "good_flags", "detection_limit"),
 )
 _FLOW_KEYS = "variables", "layer", "gaps", "time_gaps", "units", "crs"
 _DEPTH_KEYS = "variables", "gaps", "time_gaps", "units", "crs"
@@ -44,11 +44,17 @@ def read_parameters(section: Section) -> tuple[dict[str, float], dict[str, Param
 
 
 class Values:
-    """Reads values, and each file only once. Its methods are collective."""
+    """Reads values, and each file only once. Its methods are collective.
+
+    Attributes:
+        loaded: The series, flows and depths that have been read so far, by their keys in the case.
+        zones: The time zone that was taken for each of their files, if it has dates.
+    """
 
     def __init__(self, domain: MeshFile, period: Period):
         self._domain, self._period, self._comm = domain, period, domain.mesh.comm
-        self._loaded: dict[str, Any] = {}
+        self.loaded: dict[str, Any] = {}
+        self.zones: dict[str, str | None] = {}
 
     def number(self, section: Section, key: str, parameters: Mapping[str, float]) -> float | None:
         """Return a number above 0, which may be an expression in the parameters, if it is given."""
@@ -148,10 +154,11 @@ class Values:
         return Scaled(table, field, scale)
 
     def _load(self, table: Section, reader: Callable[[Section], Any]) -> Any:
-        if table.name not in self._loaded:
+        if table.name not in self.loaded:
             with table.blame():
-                self._loaded[table.name] = reader(table)
-        return self._loaded[table.name]
+                self.loaded[table.name] = field = reader(table)
+            self.zones[f"{', '.join(as_list(table.get('file')))} ({table.name})"] = field.zone
+        return self.loaded[table.name]
 
     def _series(self, table: Section) -> Any:
         path, options = table.file(), table.pick("outside", *TABLE_KEYS)
@@ -163,14 +170,22 @@ class Values:
         return self._load(table, lambda table: self._gridded(table, read_flow, options))
 
     def _gridded(self, table: Section, reader: Callable[..., Any], options: dict[str, Any]) -> Any:
-        names = as_list(table.get("file"))
-        if not all(isinstance(name, str) for name in names):
-            raise table.error("file", "must be a path, a pattern or a list of paths, in quotes")
-        if self._domain.mesh.topology.dim != 2:
-            raise table.error("", "comes from a file, which needs a 2D mesh")
+        if (dimension := self._domain.mesh.topology.dim) == 1:
+            raise table.error("", "comes from a file, which needs a 2D mesh or a 3D one")
         place = {"projection": self._domain.projection, "origin": self._period.origin}
         with collectively(self._comm):
-            return reader([table.resolve(name) for name in names], **place | options)
+            field = reader(files_of(table), **place | options)
+        if field.dimension != dimension:
+            raise table.error("", f"comes from a file, which needs a {field.dimension}D mesh")
+        return field
+
+
+def files_of(table: Section) -> list[Path]:
+    """Return the one or several files, or patterns, that a table names."""
+    names = as_list(table.get("file"))
+    if not all(isinstance(name, str) for name in names):
+        raise table.error("file", "must be a path, a pattern or a list of paths, in quotes")
+    return [table.resolve(name) for name in names]
 
 
 def constant(given: Any, parameters: Mapping[str, float]) -> Any:
@@ -179,4 +194,4 @@ def constant(given: Any, parameters: Mapping[str, float]) -> Any:
 
 
 def _is_table(path: Path) -> bool:
-    return path.is_file() and path.suffix.lower() != ".nc" and not netcdf.is_netcdf(path)
+    return path.is_file() and path.suffix.lower() != ".nc" and not format_of(path)

@@ -1,4 +1,8 @@
-"""Units of length and of time, as files spell them in lower case."""
+"""Units of length and of time, as files spell them in lower case, and as users name theirs."""
+
+from collections.abc import Mapping
+
+from dolfinx_minimax.errors import InputError
 
 METRES_IN = {
     **dict.fromkeys(["m", "meter", "meters", "metre", "metres"], 1.0),
@@ -17,3 +21,17 @@ SECONDS_IN = {
     "microseconds": 1e-6,
     "nanoseconds": 1e-9,
 }
+
+
+def check_units(units: object) -> dict[str, str]:
+    """Return the names that a user has given to some units."""
+    units = {} if units is None else units
+    if not isinstance(units, Mapping) or not all(
+        key in ("value", "length", "time", "mass") and isinstance(name, str)
+        for key, name in units.items()
+    ):
+        raise InputError(
+            'units must name those of value, length, time or mass, as in { value = "mg/L" }, '
+            f"not {units!r}"
+        )
+    return dict(units)

@@ -23,6 +23,9 @@ class Readings:
         values: What was read. A NaN marks a missing reading, which is skipped.
         noise: The largest root-mean-square error of each reading, or one for all.
         stations: The name of each reading's sensor, or one name for all.
+        flagged: Which of the missing readings a quality flag has ruled out.
+        below_limit: Which readings stand for one below a detection limit.
+        zone: The time zone that was taken for a file's dates, in words.
         kernel: A function ``h`` of offsets, with shape ``(3, n)``. With it, a sensor at ``x``
             reads ``∫ h(x − z) u(z) dz`` in place of ``u(x)``.
         held_out: Stations whose readings are compared with the forecast but never assimilated,
@@ -38,6 +41,9 @@ class Readings:
         noise: ArrayLike,
         *,
         stations: str | Sequence[str] | np.ndarray | None = None,
+        flagged: ArrayLike = False,
+        below_limit: ArrayLike = False,
+        zone: str | None = None,
         kernel: Kernel | None = None,
         held_out: bool | str | Sequence[str] = False,
         offset: float = 0.0,
@@ -47,6 +53,8 @@ class Readings:
         self.times = _column("times", times, count)
         self.noise = _column("noise", noise, count)
         self.stations = _column("stations", "" if stations is None else stations, count, object)
+        self.flagged = _column("flagged", flagged, count, bool)
+        self.below_limit, self.zone = _column("below_limit", below_limit, count, bool), zone
         self.points = _floats("points", points)
         if self.points.ndim > 2:
             raise InputError("points must have one row of coordinates for each reading")
@@ -54,6 +62,8 @@ class Readings:
         self.held_out = _column("held_out", _among(self.stations, held_out), count, bool)
 
         present = ~np.isnan(self.values)
+        if (present & self.flagged).any():
+            raise InputError("a flagged reading is not used, so its value must be NaN")
         for name, valid, demand in (
             ("values", np.isfinite(self.values), "finite"),
             ("times", np.isfinite(self.times), "finite"),

@@ -15,8 +15,12 @@ from dolfinx_minimax.results.columns import Columns, select
 STATUSES = (
     *("used", "held out", "rejected"),
     *("missing", "outside mesh", "before start", "after end", "late", "dry"),
+    *("flagged", "below limit"),
 )
-USED, HELD_OUT, REJECTED, MISSING, OUTSIDE, BEFORE, AFTER, LATE, DRY = range(len(STATUSES))
+USED, HELD_OUT, REJECTED, MISSING, OUTSIDE, BEFORE, AFTER, LATE, DRY, FLAGGED, BELOW = range(
+    len(STATUSES)
+)
+SCORED = USED, HELD_OUT, REJECTED, BELOW  # those that met a forecast
 
 
 class ReadingsLog:
@@ -51,7 +55,8 @@ class ReadingsLog:
             kinds = innovations.used, innovations.rejected, innovations.dry
             status = np.select(kinds, [USED, REJECTED, DRY], HELD_OUT)
             rows = innovations.indices[mine]
-            table["status"][rows] = status[mine]
+            is_below = given.below_limit[rows] & (status[mine] == USED)
+            table["status"][rows] = np.where(is_below, BELOW, status[mine])
             table["forecast"][rows] = np.where(innovations.dry, np.nan, innovations.forecasts)[mine]
             table["spread"][rows] = np.where(innovations.dry, np.nan, innovations.spreads)[mine]
             table["moved"][rows] = np.where(innovations.used, innovations.moved, np.nan)[mine]
@@ -59,7 +64,7 @@ class ReadingsLog:
     def stored(self) -> dict[str, Any]:
         """Return the readings whose step was taken, as entries of a checkpoint."""
         table = _concatenate([self._earlier, *self._tables.values()])
-        scored = select(table, (table["status"] <= REJECTED) | (table["status"] == DRY))
+        scored = select(table, np.isin(table["status"], (*SCORED, DRY)))
         columns = scored | {"station": list(map(str, scored["station"]))}
         return {_entry(name): column for name, column in columns.items()}
 
@@ -84,13 +89,14 @@ class ReadingsLog:
         return _concatenate([select(self._earlier, left), table])
 
     def _blank(self, readings: Readings) -> Columns:
+        skipped = [readings.flagged, np.isnan(readings.values)]
         return {
             "time": readings.times,
             "position": readings.positions(self._dimension)[:, : self._dimension],
             "value": readings.values,
             "noise": readings.noise,
             "station": readings.stations,
-            "status": np.where(np.isnan(readings.values), MISSING, LATE).astype(np.int8),
+            "status": np.select(skipped, [FLAGGED, MISSING], LATE).astype(np.int8),
             "forecast": np.full(len(readings), np.nan),
             "spread": np.full(len(readings), np.nan),
             "moved": np.full(len(readings), np.nan),

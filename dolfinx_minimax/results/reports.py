@@ -15,7 +15,7 @@ from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.uncertainty import as_stated
 from dolfinx_minimax.results import paraview
 from dolfinx_minimax.results.columns import Columns, date_of, select, write_csv
-from dolfinx_minimax.results.readings_log import HELD_OUT, LATE, REJECTED, STATUSES
+from dolfinx_minimax.results.readings_log import HELD_OUT, LATE, REJECTED, SCORED, STATUSES
 
 _DISAGREEMENT, _BY_CHANCE = 4.0, 1e-3  # in noises; the share of readings that are so far off anyway
 _NO_EFFECT = 0.1  # of the disagreement
@@ -114,7 +114,7 @@ def _muted_stations(table: Columns) -> list[str]:
 
 def _score_stations(table: Columns) -> tuple[dict[str, dict[str, Any]], list[str]]:
     """Return each station's innovation statistics, and warnings about those that surprise."""
-    table = select(table, table["status"] <= REJECTED)
+    table = select(table, np.isin(table["status"], SCORED))
     numbers: dict[str, int] = {}
     station = np.array([numbers.setdefault(s, len(numbers)) for s in table["station"]], dtype=int)
     kept, innovations = table["status"] != REJECTED, table["value"] - table["forecast"]

@@ -15,9 +15,15 @@ from dolfinx_minimax.formats.flows.times import TimeAxis
 from dolfinx_minimax.formats.flows.variables import speed_in
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.formats.models.files import Output
-from dolfinx_minimax.formats.models.vtk import Frames, cell_dimensions, dimension_of, vtk_frames
+from dolfinx_minimax.formats.models.vtk import (
+    Frames,
+    cell_dimensions,
+    dimension_of,
+    first_copies,
+    vtk_frames,
+)
 from dolfinx_minimax.formats.models.xdmf_series import xdmf_frames
-from dolfinx_minimax.formats.netcdf import blaming
+from dolfinx_minimax.formats.opening import blaming
 from dolfinx_minimax.formats.units import METRES_IN
 
 FRAME_FORMATS = "vtk", "xdmf"
@@ -82,9 +88,7 @@ class SolverMesh:
         return Stencil(matrix @ self._to_nodes, counts[1:] == 0)
 
     def _cells_to_nodes(self) -> sparse.csr_array:
-        # The pieces of a parallel run each have their own copy of a node.
-        _, place = np.unique(self._nodes, axis=0, return_inverse=True)
-        node = self._grid.cell_connectivity
+        place, node = first_copies(self._nodes), self._grid.cell_connectivity
         sizes = np.diff(np.asarray(self._grid.GetCells().GetOffsetsArray()))
         cell = np.repeat(np.arange(len(sizes)), sizes)
         nearness = 1 / np.linalg.norm(self._positions[cell] - self._nodes[node], axis=1).clip(1e-30)

@@ -20,7 +20,7 @@ from dolfinx_minimax.formats.flows.times import read_time_axis
 from dolfinx_minimax.formats.flows.variables import Components, find_components
 from dolfinx_minimax.formats.geography import Projection, parse_crs
 from dolfinx_minimax.formats.models.files import Output, find_outputs
-from dolfinx_minimax.formats.netcdf import blaming
+from dolfinx_minimax.formats.opening import blaming
 
 
 def read_flow(

@@ -20,7 +20,7 @@ from dolfinx_minimax.formats.meshes.ugrid import read_ugrid
 from dolfinx_minimax.formats.meshes.vtu import read_vtu
 from dolfinx_minimax.formats.meshes.xdmf import read_xdmf
 from dolfinx_minimax.formats.models.files import Output, Paths, find_outputs
-from dolfinx_minimax.formats.netcdf import blaming
+from dolfinx_minimax.formats.opening import blaming
 from dolfinx_minimax.parallel import collectively
 
 

@@ -8,7 +8,12 @@ import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.meshes.arrays import MeshArrays
-from dolfinx_minimax.formats.models.vtk import cell_dimensions, dimension_of, vtk_frames
+from dolfinx_minimax.formats.models.vtk import (
+    cell_dimensions,
+    dimension_of,
+    first_copies,
+    vtk_frames,
+)
 
 # VTK's numbers for each shape, of any order, and where it has the corners that DOLFINx wants.
 _SHAPES = {
@@ -37,16 +42,15 @@ def read_vtu(path: Path) -> MeshArrays:
 def _floor(slab: Any) -> Any:
     """Return the lower faces of a grid that is one cell thick."""
     skin = slab.extract_surface(algorithm="dataset_surface")
-    is_upper = skin.points[:, 2] > slab.center[2]
-    return skin.remove_points(is_upper)[0].cast_to_unstructured_grid()
+    lower = np.flatnonzero(skin.points[:, 2] < slab.center[2])
+    return skin.extract_points(lower, adjacent_cells=False)
 
 
 def _of_one_shape(grid: Any) -> MeshArrays | None:
     for shape, (kinds, corners) in _SHAPES.items():
         if set(grid.celltypes.tolist()) <= kinds:
             starts = np.asarray(grid.GetCells().GetOffsetsArray())[:-1]
-            # The pieces of a parallel run each have their own copy of a node.
-            points, place = np.unique(np.asarray(grid.points, float), axis=0, return_inverse=True)
-            cells = place[grid.cell_connectivity[starts[:, None] + corners]]
+            points = np.asarray(grid.points, dtype=float)
+            cells = first_copies(points)[grid.cell_connectivity[starts[:, None] + corners]]
             return MeshArrays(points, cells, shape)
     return None

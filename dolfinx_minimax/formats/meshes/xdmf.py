@@ -13,7 +13,7 @@ import basix
 import dolfinx
 import numpy as np
 
-from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.errors import InputError, require
 from dolfinx_minimax.formats.meshes.arrays import Groups, MeshArrays
 
 _DIMENSIONS = {"polyv": 0, "polyl": 1, "edge_": 1, "trian": 2, "quadr": 2, "tetra": 3, "hexah": 3}
@@ -39,19 +39,27 @@ class _Grid:
 
 def read_xdmf(path: Path, facet_file: Path | None) -> MeshArrays:
     """Read the first grid of the highest dimension, and the first tags on its cells and facets."""
+    try:
+        return _read_files(path, facet_file, unpack=False)
+    except RuntimeError:
+        pass
+    try:  # meshio compresses its data, and the HDF5 of some builds of DOLFINx has no gzip
+        return _read_files(path, facet_file, unpack=True)
+    except (RuntimeError, OSError) as error:
+        raise InputError(f"DOLFINx cannot read it ({error}). Write the mesh again") from error
+
+
+def _read_files(path: Path, facet_file: Path | None, unpack: bool) -> MeshArrays:
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        of_facets = [] if facet_file is None else _grids(facet_file, Path(other))
-        return _read(_grids(path, Path(one)), of_facets, facet_file)
+        of_facets = [] if facet_file is None else _grids(facet_file, Path(other), unpack)
+        return _read(_grids(path, Path(one), unpack), of_facets, facet_file)
 
 
 def _read(own: list[_Grid], of_facets: list[_Grid], facet_file: Path | None) -> MeshArrays:
     grids, main = of_facets + own, max(own, key=lambda grid: grid.dim)
-    try:
-        arrays = _read_grid(main)
-        mesh = _mesh_using_every_node(arrays)
-        cell_groups, facet_groups = (_groups(mesh, grids, dim) for dim in (main.dim, main.dim - 1))
-    except RuntimeError as error:
-        raise InputError(f"DOLFINx cannot read it ({error}). Write the mesh again") from error
+    arrays = _read_grid(main)
+    mesh = _mesh_using_every_node(arrays)
+    cell_groups, facet_groups = (_groups(mesh, grids, dim) for dim in (main.dim, main.dim - 1))
     if facet_file is not None and facet_groups is None:
         raise InputError(f"{facet_file} has no tags on facets of this mesh. Check facet_file")
     return dataclasses.replace(arrays, cell_groups=cell_groups, facet_groups=facet_groups)
@@ -88,7 +96,7 @@ def _mesh_using_every_node(arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     return dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, arrays.element(gdim), points)
 
 
-def _grids(path: Path, scratch: Path) -> list[_Grid]:
+def _grids(path: Path, scratch: Path, unpack: bool) -> list[_Grid]:
     try:
         root = ElementTree.parse(path).getroot()
     except ElementTree.ParseError as error:
@@ -99,7 +107,7 @@ def _grids(path: Path, scratch: Path) -> list[_Grid]:
             raise InputError(f"its data file {name} is missing. Keep the two together")
         if Path(name).name != path.with_suffix(".h5").name:
             raise InputError(f"DOLFINx needs it to be named like its data file {name}. Rename it")
-    path = _respelt(path, root, scratch)
+    path = _respelt(path, root, scratch, items if unpack else [])
     grids = []
     for grid in root.findall("Domain/Grid[Topology]"):
         kind = grid.findall("Topology")[0].get("TopologyType", "")
@@ -114,15 +122,33 @@ def _grids(path: Path, scratch: Path) -> list[_Grid]:
     return grids
 
 
-def _respelt(path: Path, root: ElementTree.Element, scratch: Path) -> Path:
-    """Return the file, or a copy without the short attribute ``Type``, which DOLFINx ignores."""
+def _respelt(
+    path: Path, root: ElementTree.Element, scratch: Path, packed: list[ElementTree.Element]
+) -> Path:
+    """Return the file, or a copy without what DOLFINx cannot read.
+
+    That is the short attribute ``Type``, and any compression of the ``packed`` items.
+    """
     short = root.findall(".//Topology[@Type]") + root.findall(".//Geometry[@Type]")
-    if not short:
+    if not short and not packed:
         return path
     for element in short:
         element.attrib.setdefault(f"{element.tag}Type", element.attrib.pop("Type"))
     ElementTree.ElementTree(root).write(copy := scratch / path.name)
-    copy.with_suffix(".h5").symlink_to(path.with_suffix(".h5").resolve())
+    if not packed:
+        copy.with_suffix(".h5").symlink_to(path.with_suffix(".h5").resolve())
+        return copy
+    try:
+        h5py = require("h5py", "vtk")
+    except InputError as error:
+        raise InputError(f"its data are damaged, or compressed. To unpack them, {error}") from None
+    with (
+        h5py.File(path.with_suffix(".h5")) as given,
+        h5py.File(copy.with_suffix(".h5"), "w") as plain,
+    ):
+        for name in {(item.text or "").strip().rpartition(":")[2] for item in packed}:
+            if name in given:
+                plain[name] = given[name][...]
     return copy
 
 

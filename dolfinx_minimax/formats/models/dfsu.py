@@ -29,17 +29,20 @@ Reader = Callable[[int], np.ndarray]
 @contextlib.contextmanager
 def open_dfsu(path: Path) -> Iterator[cf.View]:
     """Show a file's items under their own names, on the cells of its 2D mesh."""
+    status = path.stat()
+    yield _view(_opened(path.resolve(), (status.st_ino, status.st_size, status.st_mtime_ns)))
+
+
+@functools.lru_cache(2)
+def _opened(path: Path, version: tuple[int, ...]) -> Any:
+    """Keep a file open, since the library never frees the mesh that it reads on opening."""
     library = require("mikecore.DfsuFile", "mike")
     try:
-        file = library.DfsuFile.Open(str(path))
+        return library.DfsuFile.Open(str(path))
     except Exception as error:  # the library raises nothing more specific
         if "MIKE_FM" in str(error):
             raise InputError("it is a MIKE file, but no dfsu. Give the area output") from error
         raise InputError(_DAMAGED.format(error)) from error
-    try:
-        yield _view(file)
-    finally:
-        file.Close()
 
 
 def _view(file: Any) -> cf.View:

@@ -5,12 +5,12 @@ import dataclasses
 import glob
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats import netcdf
+from dolfinx_minimax.formats import netcdf, opening
 from dolfinx_minimax.formats.models.dfsu import open_dfsu
 from dolfinx_minimax.formats.models.hecras import open_hecras
 from dolfinx_minimax.formats.models.joined import complete_schism, is_xarray, join, view_xarray
@@ -18,6 +18,7 @@ from dolfinx_minimax.formats.models.nemo import is_nemo, view_nemo
 from dolfinx_minimax.formats.models.node_lists import open_2dm, open_gr3
 from dolfinx_minimax.formats.models.roms import is_roms, view_roms
 from dolfinx_minimax.formats.models.selafin import open_selafin
+from dolfinx_minimax.formats.models.view import View
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -63,16 +64,19 @@ class Output:
     def open(self) -> Iterator[Any]:
         """Open them as one CF dataset, and put the name before any complaint."""
         with contextlib.ExitStack() as stack:
-            stack.enter_context(netcdf.blaming(self.name))
+            stack.enter_context(opening.blaming(self.name))
             if self.kind in _ADAPTERS:
-                yield stack.enter_context(_ADAPTERS[self.kind](self.name))
+                dataset = stack.enter_context(_ADAPTERS[self.kind](self.name))
             elif self.kind == "xarray":
-                yield _as_cf([view_xarray(part) for part in self.parts])
+                dataset = _as_cf([view_xarray(part) for part in self.parts])
             elif self.kind == "netcdf":
-                stack.enter_context(netcdf.damage_reported())
-                yield _as_cf([stack.enter_context(netcdf.opened(part)) for part in self.parts])
+                stack.enter_context(opening.damage_reported())
+                dataset = _as_cf([stack.enter_context(opening.opened(part)) for part in self.parts])
             else:
-                raise unknown_format(self.name, self.kind)
+                raise _unknown_format(self.name, self.kind)
+            if isinstance(dataset, View):  # whose cycles would hold a mesh for each record read
+                stack.callback(dataset.variables.clear)
+            yield dataset
 
 
 def format_of(path: Path) -> str:
@@ -82,13 +86,13 @@ def format_of(path: Path) -> str:
             head = file.read(_HEAD)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path") from error
-    if head.startswith(b"\x89HDF") and re.search(r"\.[pg]\d\d\.hdf$", path.name):
+    if head.startswith(b"\x89HDF") and re.search(r"\.[pg]\d\d(\.tmp)?\.hdf$", path.name):
         return "hecras"
     found = (name for name, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL))
     return next(found, "")
 
 
-def unknown_format(path: Path, kind: str) -> InputError:
+def _unknown_format(path: Path, kind: str) -> InputError:
     """Return the error for a file that no reader takes."""
     if kind:
         return InputError(
@@ -113,11 +117,13 @@ def find_outputs(given: Any) -> list[Output]:
     if not items:
         raise InputError("the list of files is empty. Name at least one")
     if all(map(is_xarray, items)):
-        return [Output(Path("the Dataset"), "xarray", tuple(items))]
+        groups = _by_times(items, lambda item: contextlib.nullcontext(view_xarray(item)))
+        return [Output(Path("the Dataset"), "xarray", tuple(group)) for group in groups]
     files = [file for item in items for file in _expand(item)]
     kinds = [format_of(file) for file in files]
     if len(files) > 1 and set(kinds) == {"netcdf"}:
-        return [Output(group[0], "netcdf", tuple(group)) for group in _by_times(files)]
+        groups = _by_times(files, opening.open_dataset)
+        return [Output(group[0], "netcdf", tuple(group)) for group in groups]
     return [Output(file, kind, (file,)) for file, kind in zip(files, kinds, strict=True)]
 
 
@@ -141,12 +147,12 @@ def _expand(name: Any) -> list[Path]:
     return matches
 
 
-def _by_times(files: list[Path]) -> list[list[Path]]:
+def _by_times(files: Sequence[Any], opened: Callable[[Any], Any]) -> list[list[Any]]:
     """Group the files that have the same times and other fields. Those of a domain join all."""
-    domain: list[Path] = []
-    groups: dict[Any, list[tuple[set[str], list[Path]]]] = {}
+    domain: list[Any] = []
+    groups: dict[Any, list[tuple[set[str], list[Any]]]] = {}
     for file in files:
-        with netcdf.open_dataset(file) as dataset:
+        with opened(file) as dataset:
             names = dataset.variables.keys()
             if _OF_THE_DOMAIN & names and not (_OF_A_RUN & names or _has_dates(dataset)):
                 domain.append(file)

@@ -51,19 +51,38 @@ def view_nemo(datasets: Sequence[Any]) -> cf.View:
         wet = _largest_round(*(np.abs(_read(each, top)) for each in (u, v))) > 0
     else:
         wet = sheet(mask) > 0
-    cells = Cells(*_centres(find, u, level), "degrees", wet)
-
-    if bed is not None:
-        cells.add("bed", "", sheet(bed), cf.BED_DEPTH, "m")
-    elif (thickness := find("e3t_0")) is not None and mask is not None and thickness.ndim == 4:
-        cells.add("bed", "", _bed_depth(thickness, mask), cf.BED_DEPTH, "m")
-    if u is not None or level is not None:
-        cells.add_clock(level if u is None else u)
-    if level is not None and "bed" in cells.view.variables:
-        cells.add(level.name, "time", functools.partial(unpack, level), cf.WATER_LEVEL, "m")
+    x, y = _centres(find, u, level)
+    cells = Cells(x, y, _units(x, y, find("e1t")), wet)
+    thickness = find("e3t")
+    if (
+        timed := next((each for each in (u, level, thickness) if each is not None), None)
+    ) is not None:
+        cells.add_clock(timed)
     if u is not None:
         _add_currents(cells, u, v, [find(f"e3{at}", f"e3{at}_0") for at in "uv"])
+
+    levels = find("tmask", "bottom_level", "mbathy")
+    if bed is not None:
+        cells.add("bed", "", sheet(bed), cf.BED_DEPTH, "m")
+    elif levels is not None and _is_3d(at_rest := find("e3t_0"), wet):
+        cells.add("bed", "", _column(at_rest, levels, 0), cf.BED_DEPTH, "m")
+    elif levels is not None and _is_3d(thickness, wet):
+        cells.add("e3t", "time", functools.partial(_column, thickness, levels), cf.COLUMN, "m")
+    if level is not None and "bed" in cells.view.variables:
+        cells.add(level.name, "time", functools.partial(unpack, level), cf.WATER_LEVEL, "m")
     return cells.view
+
+
+def _units(x: np.ndarray, y: np.ndarray, widths: Any) -> str:
+    """Tell from the widths of the cells whether a run on a plane calls its kilometres degrees."""
+    if widths is None:
+        return "degrees"
+    metres = np.nanmedian(sheet(widths)[:, 1:] / np.hypot(np.diff(x), np.diff(y)).clip(1e-30))
+    return "m" if abs(metres - 1) < 0.05 else "km" if abs(metres - 1e3) < 50 else "degrees"
+
+
+def _is_3d(thickness: Any, like: np.ndarray) -> bool:
+    return thickness is not None and thickness.shape[2:] == like.shape
 
 
 def _add_currents(cells: Cells, u: Any, v: Any, thicknesses: list[Any]) -> None:
@@ -91,7 +110,7 @@ def _add_currents(cells: Cells, u: Any, v: Any, thicknesses: list[Any]) -> None:
             speeds = np.array([_read(each, (record, k)) for each in (u, v)])
             heights = (speeds != 0).astype(float)
             for height, given in zip(heights, thicknesses, strict=True):
-                varies = given is not None and given.ndim == 4
+                varies = _is_3d(given, depth)
                 height *= _read(given, (min(record, given.shape[0] - 1), k)) if varies else usual[k]
             transport += _centred(*(heights * speeds))
             depth += _largest_round(*heights)
@@ -117,15 +136,12 @@ def _largest_round(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.max(_sides(u, v), axis=(0, 1))
 
 
-def _bed_depth(thickness: Any, mask: Any) -> np.ndarray:
+def _column(thickness: Any, levels: Any, record: int) -> np.ndarray:
     """Add up the wet levels, which a 3D mask marks or a 2D one counts."""
-    counts = cf.first_of(mask.group(), "bottom_level", "mbathy")
-    if mask.ndim != 4 and counts is None:
-        raise InputError("it has e3t_0, but neither tmask nor bottom_level. Save one with it")
     depth = np.zeros(thickness.shape[2:])
     for k in range(thickness.shape[1]):
-        wet = _read(mask, (0, k)) > 0 if mask.ndim == 4 else k < sheet(counts)
-        depth += wet * _read(thickness, (0, k))
+        wet = _read(levels, (0, k)) > 0 if levels.ndim == 4 else k < sheet(levels)
+        depth += wet * _read(thickness, (record, k))
     return depth
 
 

@@ -11,10 +11,15 @@ from dolfinx_minimax.formats.models.staggered import Cells, Pair, either_side, s
 from dolfinx_minimax.formats.netcdf import text, unpack
 
 _LONLAT = ("lon_rho", "nav_lon_rho"), ("lat_rho", "nav_lat_rho")
+# The currents that ROMS can write at the rho points, already turned.
+_TURNED = {"": cf.CURRENT, "bar": cf.MEAN_CURRENT, "_sur": cf.SURFACE_CURRENT}
 
 
 def is_roms(dataset: Any) -> bool:
-    """Return whether a dataset has the staggered grid of ROMS."""
+    """Return whether a dataset has the staggered grid of ROMS, and has not been moved off it."""
+    east = cf.first_of(dataset, "u_eastward")
+    if east is not None and ("s_rho" not in east.dimensions or "lon_rho" not in dataset.variables):
+        return False
     return bool({"xi_u", "x_u"} & dataset.dimensions.keys())
 
 
@@ -107,18 +112,22 @@ def _add_currents(cells: Cells, dataset: Any, faces: _Faces, wet: np.ndarray) ->
         kinds = cf.MEAN_CURRENT if mean else cf.CURRENT if like.ndim == 4 else cf.SURFACE_CURRENT
         cells.add_current(names, leading, read, like, kinds)
 
-    if has("u_eastward", "v_northward"):
-        for name, kind in zip(("u_eastward", "v_northward"), cf.CURRENT, strict=True):
-            variable = dataset[name]
-            read = functools.partial(lambda each, *index: unpack(each, index), variable)
-            cells.add(name, _leading(cells, variable), read, kind, text(variable, "units"))
+    for at, kinds in _TURNED.items():
+        if has(*(names := (f"u{at}_eastward", f"v{at}_northward"))):
+            for variable, kind in zip((dataset[name] for name in names), kinds, strict=True):
+                read = functools.partial(lambda each, *index: unpack(each, index), variable)
+                cells.add(
+                    variable.name, _leading(cells, variable), read, kind, text(variable, "units")
+                )
     if has("u", "v"):
         add(("u", "v"), mean=False)
-    elif has("u_sur", "v_sur") and not has("u_eastward"):
+    elif has("u_sur", "v_sur") and not has("u_sur_eastward"):
         add(("u_sur", "v_sur"), mean=False)
     if has("ubar", "vbar"):
         add(("ubar", "vbar"), mean=True)
-    elif has("u", "v", "h") and (shares := _shares(dataset)) is not None:
+    elif (
+        has("u", "v", "h") and not has("ubar_eastward") and (shares := _shares(dataset)) is not None
+    ):
 
         def mean(record: int) -> Any:
             layers = range(dataset["u"].shape[1])

@@ -39,6 +39,10 @@ class Cells:
                 "model, all cut to the same part"
             )
         on_globe = units == "degrees"
+        if on_globe and np.nanmax(np.abs(y)) > 90:
+            raise InputError(
+                "its latitudes go beyond 90. For a run on a plane, list its domain too"
+            )
         centres = unit_vectors(x, y) if on_globe else np.array([x, y])
         corners = _between(_between(centres, 1), 2).reshape(len(centres), -1)
         self._axes = _axes(centres, x, y) if angle is None else np.exp(1j * angle) * _X_AND_Y
@@ -68,7 +72,10 @@ class Cells:
         """Take the times of this variable of the file."""
         if (clock := find_clock(variable)) is None:
             raise InputError(f"nothing gives the times of '{variable.name}'. Save them with it")
-        self.view.adopt("time", ["time"], clock, cf.attributes_of(clock))
+        notes = cf.attributes_of(clock)
+        if text(clock, "calendar") == "360_day":  # an idealised run, whose days are not real ones
+            notes["units"] = text(clock, "units").partition(" since ")[0]
+        self.view.adopt("time", ["time"], clock, notes)
 
     def add(self, name: str, leading: str, values: Any, kind: str, units: str = "") -> None:
         """Add a field at the centres: an array, or a function of the ``leading`` dimensions."""

@@ -10,9 +10,10 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_minimax.errors import InputError, require
-from dolfinx_minimax.formats.netcdf import blaming
+from dolfinx_minimax.formats.opening import blaming
 
 _READERS = {
     b"PUnstructuredGrid": ".pvtu",
@@ -66,8 +67,17 @@ def dimension_of(grid: Any) -> int:
     """Return 3, or 2 for a grid that is flat or, like OpenFOAM's 2D ones, one cell thick in z."""
     z = np.asarray(grid.points[:, 2])
     slack = 1e-6 * np.ptp(grid.points, axis=0).max()
-    is_slab = ((z - z.min() <= slack) | (z.max() - z <= slack)).all()
+    is_slab = (z - z.min() <= slack).sum() == (z.max() - z <= slack).sum() == len(z) / 2
     return 2 if cell_dimensions(grid).max() < 3 or (is_slab and not _has_tetrahedra(grid)) else 3
+
+
+def first_copies(points: np.ndarray) -> np.ndarray:
+    """Return the first node in the place of each. Pieces and discontinuous fields have copies."""
+    rounding = 1e-10 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max()
+    pairs = KDTree(points).query_pairs(rounding, output_type="ndarray")
+    first = np.arange(len(points))
+    np.minimum.at(first, pairs[:, 1], pairs[:, 0])
+    return first
 
 
 def cell_dimensions(grid: Any) -> np.ndarray:

@@ -16,6 +16,8 @@ MISSING_WORDS = frozenset(
     | {"#n/a", "#nv", "#value!", "#div/0!", "#num!", "#ref!"}
     | {"***", "bkw", "dis", "dry", "eqp", "fld", "ice", "mnt", "rat", "ssn"}
 )
+QUOTES = " '\"=‘’“”"  # with the = that keeps a spreadsheet from reading a date
+MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?$")  # which spreadsheets add to a bare date
 _NUMBER_OR_DATE = re.compile(
     r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?$|\d+[-/.]\w+[-/.]\d|\d+:\d\d|.*\d:\d\d:\d\d"
     r"|(\d\d? [a-z]{3,9}\.?|[a-z]{3,9}\.? \d\d?),? \d{4}\b",
@@ -25,7 +27,7 @@ _NUMBER_OR_DATE = re.compile(
 
 def is_data(cell: str) -> bool:
     """Whether a cell looks like a number or a date, and so not like a name or a unit."""
-    return _NUMBER_OR_DATE.match(cell) is not None
+    return _NUMBER_OR_DATE.match(cell.strip(QUOTES)) is not None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,11 @@ from functools import cache, lru_cache
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats.tables.cells import Column
+from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, QUOTES, Column
 from dolfinx_minimax.formats.tables.days import midnights
 from dolfinx_minimax.formats.tables.options import TableOptions
-from dolfinx_minimax.formats.tables.zones import DAY, EPOCH, heading_zone, parse_zone, utc_offsets
+from dolfinx_minimax.formats.tables.stated_zones import Zones
+from dolfinx_minimax.formats.tables.zones import DAY, EPOCH, parse_zone, utc_offsets
 
 _CLOCK = re.compile(
     r"(?<![\d:+])(\d\d?):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))?(?:\s*([ap])\.?m\b\.?)?", re.IGNORECASE
@@ -26,9 +27,10 @@ def parse_date(text: str, timezone: str | tzinfo | None = None) -> datetime:
         text: A date, with or without a time of day and a zone.
         timezone: The zone if the text gives none. The default is UTC.
     """
-    options = TableOptions(timezone=None if timezone is None else parse_zone(timezone))
+    zones = Zones(None if timezone is None else parse_zone(timezone))
+    column = Column("", "", [str(text).strip()], np.ones(1, int))
     try:
-        (seconds,) = parse_dates(Column("", "", [str(text).strip()], np.ones(1, int)), options)
+        (seconds,) = parse_dates(column, TableOptions(), zones)
     except InputError as error:
         # The mends for a table name options that a single date does not have.
         problem = str(error).partition('in column "" ')[2].partition(";")[0]
@@ -39,32 +41,39 @@ def parse_date(text: str, timezone: str | tzinfo | None = None) -> datetime:
 def parse_dates(
     column: Column,
     options: TableOptions,
+    zones: Zones,
     *,
     origin: datetime | None = None,
-    zones: Column | None = None,
+    zone_column: Column | None = None,
     stations: Sequence[str] | None = None,
 ) -> np.ndarray:
     """Return a column of dates as seconds since ``origin``, or else since 1970 in UTC.
 
     Args:
         column: The dates.
-        options: Their format, order and zone, where the user gave them.
+        options: Their format and order, where the user gave them.
+        zones: What decides their zones.
         origin: The start of the run.
-        zones: A column that gives the zone of each date.
+        zone_column: A column that gives the zone of each date.
         stations: The station of each date, whose rows are in order when the clocks go back.
     """
     if options.date_format:
         whole, fraction, zone_names = _formatted(column, options.date_format)
     else:
         whole, fraction, zone_names = _free_form(column, options.date_order, origin)
-    if zones is not None:
-        zone_names = [own or given for own, given in zip(zone_names, zones.cells, strict=True)]
+    given = [] if zone_column is None else _zones_in(zone_column)
+    if given:
+        zone_names = [own or other for own, other in zip(zone_names, given, strict=True)]
 
     rows_in_zone: dict[str, list[int]] = {}
     for row, name in enumerate(zone_names):
         rows_in_zone.setdefault(name, []).append(row)
     for name, rows in rows_in_zone.items():
-        zone = _zone(name, column, rows[0], options.timezone)
+        if name:
+            zone = zones.named(name, column, rows[0], is_of_all=set(given) == {name})
+        else:
+            is_odd = bool(rows_in_zone.keys() - {"", "Z", "UTC", "+00:00"})
+            zone = zones.unnamed(column, rows[0], others_have_one=is_odd)
         names = [stations[row] for row in rows] if stations else [""] * len(rows)
         whole[rows] -= utc_offsets(whole[rows], zone, names)
         column.refuse(
@@ -76,15 +85,20 @@ def parse_dates(
     return whole - (origin.timestamp() if origin else 0.0) + fraction
 
 
-def _zone(name: str, column: Column, row: int, home: tzinfo | None) -> tzinfo:
-    if not name:
-        return heading_zone(column.heading, home)
-    try:
-        return parse_zone(name, home)
-    except InputError:
-        raise column.error(
-            row, f'has the unknown time zone "{name}"; set e.g. timezone = "Asia/Kolkata"'
-        ) from None
+def _zones_in(column: Column) -> list[str]:
+    """Return the zones in a column. In one of offsets, hours east need no sign."""
+    is_offset = "offset" in column.name.lower()
+    unit = re.search(r"(?<![a-z])(min|s(ec|$|\)))", column.heading.lower())
+    zones = {}
+    for cell in set(column.cells):
+        if unit and re.fullmatch(r"[-+]?\d+", cell):
+            hours, minutes = divmod(abs(int(cell)) // (1 if unit[1] == "min" else 60), 60)
+            zones[cell] = f"{'-' if cell[0] == '-' else '+'}{hours:02}:{minutes:02}"
+        elif re.fullmatch(r"[-+]?\d{3}", cell):
+            raise column.error(column.cells.index(cell), "may be minutes; write it as -05:00")
+        elif cell.lower() not in MISSING_WORDS:
+            zones[cell] = "+" * (cell[0].isdigit() and (is_offset or not cell.strip("0.:"))) + cell
+    return [zones.get(cell, "") for cell in column.cells]
 
 
 def _formatted(column: Column, date_format: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
@@ -115,7 +129,7 @@ def _free_form(
     days, zones, clocks = [], [], np.empty(len(column.cells))
     day_and_zone, seconds_of_day = cache(_day_and_zone), lru_cache(DAY)(_seconds_of_day)
     for row, cell in enumerate(column.cells):
-        clock = _CLOCK.search(cell := _with_colons(cell))
+        clock = _CLOCK.search(cell := _with_colons(cell.strip(QUOTES)))
         around = (cell[: clock.start()], cell[clock.end() :]) if clock else (cell, "")
         day, zone = day_and_zone(*around)
         first_rows.setdefault(day, row)
@@ -143,13 +157,15 @@ def _with_colons(cell: str) -> str:
 
 def _day_and_zone(before: str, after: str) -> tuple[str, str]:
     """Sort what stands around the time of day: the year or the whole day may come after it."""
-    day, zone = re.sub(r"(?<=\d)[Tt]$|\sat\s$", "", before).strip(" ,_'"), after.strip(" ,'")
+    day, zone = (
+        re.sub(r"(?<=\d)[Tt]$|\sat\s$", "", before).strip(",_" + QUOTES),
+        after.strip("," + QUOTES),
+    )
     if not day:
         return zone, ""
     if year := re.search(r"(^|\s)\d{4}$", zone):
         return f"{day} {year[0]}", zone[: year.start()]
-    # "+01:00 CET" says the same thing twice.
-    return day, re.sub(r"(?<=\d) ?[ (\[][A-Za-z].*", "", zone)
+    return day, zone
 
 
 def _seconds_of_day(hours: str, minutes: str, seconds: str | None, half: str | None) -> float:

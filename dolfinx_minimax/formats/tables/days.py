@@ -77,7 +77,8 @@ def _midnight(text: str, order: str, *, forced: bool) -> float:
     text = _WEEKDAY.sub("", text.lower())
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text)
     parts = list(compact.groups()) if compact else re.findall(r"\d+|[a-z]+", text)
-    if len(parts) != 3:
+    # Anything else, such as 下午 for the afternoon, would be dropped.
+    if len(parts) != 3 or re.search(r"[^\da-z\s.,/_年月日–-]", text):
         return np.nan
     if parts[0].isalpha():
         order = "mdy"

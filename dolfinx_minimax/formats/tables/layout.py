@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, is_data
+from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, QUOTES, is_data
 from dolfinx_minimax.formats.tables.names import ROLES, bare, date_parts, matching
 
 SPACES = " "
@@ -20,10 +20,11 @@ _MOST_LINES_IN_CELL = 20
 _OPEN_CELL = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
 _CLOSED_CELL = re.compile(r'([^"]|"")*" *($|[,;|\t])')
 _TIME_UNIT = re.compile(r"[(\[].*[)\]]|s|sec|seconds|min|minutes|h|hours|d|days|UTC|.* since .*")
+_DATE = re.compile(r"\d+([-/.])\w+\1\d\d")
 _RDB_FORMAT = re.compile(r"\d*[sdn]")
 _WORD = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
 _WORD_OR_DATE = re.compile(
-    r'"([^"]*)"|(\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M\b)?(?: UTC\b| GMT\b| [-+]\d\d:\d\d)?|\S+)'
+    r'"([^"]*)"|(\'?\d+[-/.]\w+[-/.]\d+ \d+:\S+(?: [AP]M\b)?(?: UTC\b| GMT\b| [-+]\d\d:\d\d)?|\S+)'
 )
 
 Row = tuple[int, list[str]]
@@ -52,7 +53,7 @@ class TableLayout:
     def first_cell(self, column: int) -> str:
         """Return the first cell of a column that holds something."""
         cells = (row[column] for row in self.sample if column < len(row))
-        return next((cell for cell in cells if cell.lower() not in MISSING_WORDS), "")
+        return next((c.strip(QUOTES) for c in cells if c.lower() not in MISSING_WORDS), "")
 
 
 def split_lines(text: str) -> list[str]:
@@ -127,10 +128,12 @@ def _layouts(
         if names and (mark := COMMENT.match(lines[header])):
             first = names[0].lstrip(mark[1] + " ")
             names = [first, *names[1:]] if first or separator != SPACES else names[1:]
+        below = [row for row in uncommented if row[0] > header]
+        if _has_unnamed_dates(names, below) and not _time_columns(names, columns):
+            names = ["time", *names[1:]]
         times = _time_columns(names, columns)
         if len(names) < 2 or (not times and any(map(is_data, names))):
             continue
-        below = [row for row in uncommented if row[0] > header]
         unit_rows = _unit_rows(below, names, times)
         units = next((cells for _, cells in unit_rows if len(cells) <= len(names)), [])
         if all(map(_RDB_FORMAT.fullmatch, units)) and any(unit[0].isdigit() for unit in units):
@@ -150,6 +153,12 @@ def _layouts(
         is_plain = not COMMENT.match(lines[header]) and not any(map(is_data, names))
         if is_plain and times and sample and _starts_with_time(layout, times[0]):
             return  # The data have begun: taking a later header would drop them.
+
+
+def _has_unnamed_dates(names: list[str], below: list[Row]) -> bool:
+    """Return whether dates stand under an empty first heading, as pandas writes its index."""
+    cells = [cells[0] for _, cells in below[:1] if cells]
+    return names[:1] in ([""], ["Unnamed: 0"]) and any(map(_DATE.match, cells))
 
 
 def _unit_rows(below: list[Row], names: list[str], times: list[int]) -> list[Row]:

@@ -6,31 +6,39 @@ from collections.abc import Sequence
 
 # The names of each role, without spaces. Where a table has several, the earliest is taken.
 ROLES = {
-    "time": ["time", "datetime", "timestamp", "dateandtime", "date", "t", "datum", "zeit", "fecha"],
+    "time": [
+        *("time", "datetime", "timestamp", "datetimestamp", "dateandtime", "date", "t"),
+        *("datum", "zeit", "fecha", "activitystartdate"),
+    ],
     "x": ["x", "easting"],
     "y": ["y", "northing"],
     "z": ["z"],
-    "lon": ["lon", "longitude", "long", "lng"],
-    "lat": ["lat", "latitude"],
+    "lon": [
+        "lon",
+        "longitude",
+        "long",
+        "lng",
+        "locationlongitude",
+        "activitylocationlongitudemeasure",
+    ],
+    "lat": ["lat", "latitude", "locationlatitude", "activitylocationlatitudemeasure"],
     "value": [
-        "value",
-        "values",
-        "concentration",
-        "conc",
-        "reading",
-        "measurement",
-        "observation",
-        "c",
+        *("value", "values", "concentration", "conc", "reading", "measurement", "observation", "c"),
+        *("resultmeasurevalue", "resultmeasure", "result"),
     ],
     "noise": ["noise", "uncertainty"],
     "station": [
         *("station", "stationid", "stationname", "site", "siteid", "siteno", "sitename"),
         *("sensor", "sensorid", "buoy", "buoyid", "logger", "name"),
+        *("stationcode", "monitoringlocationidentifier", "locationidentifier"),
     ],
-    "timezone": ["timezone", "tz", "tzcd"],
+    # These are found by what stands beside them, unless the user names them.
+    "timezone": [],
+    "flag": [],
+    "limit": [],
 }
-DATE_NAMES = ("date", "datum", "fecha")
-CLOCK_NAMES = ("time", "timeofday", "uhrzeit", "zeit", "heure", "hora", "hour")
+DATE_NAMES = ("date", "datum", "fecha", "activitystartdate")
+CLOCK_NAMES = ("time", "timeofday", "uhrzeit", "zeit", "heure", "hora", "hour", "hr", "hhmm")
 DATE_PARTS = (
     ("year", "yyyy", "yy", "yr"),
     ("month", "mm", "mo", "mon"),
@@ -40,7 +48,7 @@ DATE_PARTS = (
     ("second", "ss", "sec"),
 )
 
-_REMARK = re.compile(r"[(\[{,].*|\s/.*|(?<=.)(utc|gmt)(?![a-z]).*", re.DOTALL)
+_REMARK = re.compile(r"[(\[{,].*|\s/.*|\s[-+]\d\d:?\d\d$|(?<=.)(utc|gmt)(?![a-z]).*", re.DOTALL)
 _UNIT_SUFFIX = re.compile(
     r"[ /](s|seconds|min|minutes|h|hours|d|days|local|[ck]?m|deg|pp[mbt]|[mμun]?g[ /]?(l|m3)) ?$"
 )
@@ -51,9 +59,14 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
+def stem(name: str) -> str:
+    """Return the words of a name before its units: ``Water_Temp (°C)`` gives ``water temp``."""
+    return _REMARK.sub("", fold(name)).strip()
+
+
 def bare(name: str) -> str:
     """Return a name without its units and punctuation: ``Date/Time (UTC)`` gives ``datetime``."""
-    return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", _REMARK.sub("", fold(name))))
+    return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", stem(name)))
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[int]:
@@ -64,6 +77,7 @@ def matching(wanted: str, names: Sequence[str]) -> list[int]:
         lambda name: fold(name) == start,
         lambda name: bare(name) == start.replace(" ", ""),
         lambda name: fold(name).startswith(start),
+        lambda name: fold(name).partition(": ")[2].startswith(start),  # Sea-Bird's long names
     ):
         if found := [index for index, name in enumerate(names) if rule(name)]:
             return found

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Self
 
-from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.formats.tables.names import ROLES
 from dolfinx_minimax.formats.tables.zones import parse_zone
 
@@ -20,6 +20,10 @@ class TableOptions:
 
     Attributes:
         columns: For each role, the name of its column; several names for a split date.
+        where: For some columns, the cells of the rows to take.
+        sheet: The sheet of a workbook.
+        good_flags: The quality flags of the readings to use.
+        detection_limit: That of a reading below it, whose row gives none.
         station: The name of the file's one station, or the one to take from several.
         timezone: The zone of dates for which the file gives none.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
@@ -30,6 +34,10 @@ class TableOptions:
     """
 
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    where: Mapping[str, Sequence[str | float]] = field(default_factory=dict)
+    sheet: str | None = None
+    good_flags: Sequence[str] | None = None
+    detection_limit: float | None = None
     station: str | None = None
     timezone: tzinfo | None = None
     date_order: str | None = None
@@ -45,7 +53,7 @@ class TableOptions:
         for name in options:
             _check_known("option", name, known)
         given = {name: value for name, value in options.items() if value is not None}
-        for name in ("station", "date_format", "encoding"):
+        for name in ("station", "sheet", "date_format", "encoding"):
             if not isinstance(given.get(name, ""), str):
                 raise InputError(f"{name} must be text in quotes, not {given[name]!r}")
         for name, choices in (("date_order", ("dmy", "mdy", "ymd")), ("decimal", (".", ","))):
@@ -54,7 +62,17 @@ class TableOptions:
         if "timezone" in given:
             given["timezone"] = parse_zone(given["timezone"])
         given["columns"] = _checked_columns(given.get("columns", {}))
-        given["missing"] = _checked_missing(given.get("missing", ()))
+        given["missing"] = _marks("missing", given.get("missing", ()), '[99, "bad"]')
+        if "good_flags" in given:
+            given["good_flags"] = _marks("good_flags", given["good_flags"], '[1, 2] or ["ok"]')
+        if "detection_limit" in given:
+            check_number("detection_limit", given["detection_limit"], above=0)
+        if not isinstance(where := given.get("where", {}), Mapping):
+            raise InputError(f'where must be a table such as {{ unit = "mg/L" }}, not {where!r}')
+        given["where"] = {
+            str(name): _marks(f"where.{name}", cells, '["mg/L"], or one such cell')
+            for name, cells in where.items()
+        }
         return cls(**given)
 
 
@@ -96,8 +114,8 @@ def _checked_columns(columns: object) -> dict[str, list[str]]:
     return checked
 
 
-def _checked_missing(missing: Any) -> list[Any]:
-    marks = list(missing) if isinstance(missing, list | tuple | set) else [missing]
+def _marks(name: str, given: Any, example: str) -> list[Any]:
+    marks = list(given) if isinstance(given, list | tuple | set) else [given]
     if any(isinstance(mark, bool) or not isinstance(mark, str | numbers.Real) for mark in marks):
-        raise InputError(f'missing must be a list such as [99, "bad"], not {missing!r}')
+        raise InputError(f"{name} must be a list such as {example}, not {given!r}")
     return marks

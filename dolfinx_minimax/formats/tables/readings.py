@@ -1,5 +1,6 @@
 """Readings of point sensors from a table."""
 
+import os
 import sys
 from collections.abc import Sequence
 from datetime import datetime
@@ -12,6 +13,7 @@ from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.formats.tables.options import TableOptions, naming
 from dolfinx_minimax.formats.tables.roles import column_error
+from dolfinx_minimax.formats.tables.sources import name_of
 from dolfinx_minimax.formats.tables.table import Table
 from dolfinx_minimax.problem.readings import Readings
 
@@ -19,7 +21,7 @@ _DEGREES = (("longitude", -180, 360), ("latitude", -90, 90))
 
 
 def read_readings(
-    path: str | Path,
+    path: Any,
     *,
     noise: float | None = None,
     at: Sequence[float] | float | None = None,
@@ -30,20 +32,22 @@ def read_readings(
 ) -> Readings:
     """Read a table of ``time,x[,y[,z]],value[,noise][,station]``, or one station's export.
 
-    Each row becomes one reading, in the order of the file. A missing value becomes NaN.
+    Each row becomes one reading, in the order of the file. A missing or flagged value becomes
+    NaN. One below a detection limit becomes half the limit, which is added to its noise.
 
     Args:
-        path: The file.
+        path: The file: text, a workbook or NetCDF. Or a pandas DataFrame.
         noise: The largest root-mean-square error of a reading whose row gives none.
         at: The position of the station, for a file of one.
         origin: The moment of ``t = 0``, with its time zone. Dates become seconds since then.
         projection: With it, positions are longitudes and latitudes, and are returned projected.
         lonlat: If false, ``at``, ``x`` and ``y`` are in the mesh's coordinates despite a
             projection, which then serves only a table that has no ``x`` but a longitude.
-        **options: ``columns``, ``station``, ``timezone``, ``date_order``, ``date_format``,
-            ``missing``, ``decimal`` and ``encoding``: see :class:`TableOptions`.
+        **options: ``columns``, ``where``, ``sheet``, ``station``, ``good_flags``,
+            ``detection_limit``, ``timezone``, ``date_order``, ``date_format``, ``missing``,
+            ``decimal`` and ``encoding``: see :class:`TableOptions`.
     """
-    with naming(path):
+    with naming(name_of(path)):
         checked = TableOptions.checked(options, ("noise", "at"))
         if noise is not None:
             noise = check_number("noise", noise, above=0)
@@ -65,8 +69,18 @@ def read_readings(
             table["station"].refuse(garbled, 'is garbled; set e.g. encoding = "cp1251"')
             stations = list(map(sys.intern, table["station"].cells))
         else:
-            stations = checked.station or ("" if at is None else Path(path).stem)
-        return Readings(table.times, points, table.values, _noise(table, noise), stations=stations)
+            is_one_file = at is not None and isinstance(path, str | os.PathLike)
+            stations = checked.station or (Path(path).stem if is_one_file else "")
+        return Readings(
+            table.times,
+            points,
+            table.values,
+            np.hypot(_noise(table, noise), np.where(table.below, table.values, 0)),
+            stations=stations,
+            flagged=table.flagged,
+            below_limit=table.below,
+            zone=table.zone,
+        )
 
 
 def _points_in_columns(table: Table, *, geographic: bool) -> np.ndarray:

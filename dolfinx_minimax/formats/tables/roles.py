@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 
 from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.formats.tables.cells import MIDNIGHT
+from dolfinx_minimax.formats.tables.kinds import find_kinds, is_about_kinds
 from dolfinx_minimax.formats.tables.layout import TableLayout
 from dolfinx_minimax.formats.tables.names import (
     CLOCK_NAMES,
@@ -11,9 +13,12 @@ from dolfinx_minimax.formats.tables.names import (
     ROLES,
     bare,
     date_parts,
+    fold,
     matching,
 )
 from dolfinx_minimax.formats.tables.options import quoted
+from dolfinx_minimax.formats.tables.quality import find_quality, is_about_quality
+from dolfinx_minimax.formats.tables.stated_zones import is_about_zones, is_zone
 
 _CLOCK = re.compile(r"\d{1,2}:\d\d")
 _DAY = re.compile(r"\d+([-/.])\w+\1\d\d")
@@ -22,7 +27,7 @@ _DAY = re.compile(r"\d+([-/.])\w+\1\d\d")
 def find_roles(
     layout: TableLayout, columns: Mapping[str, Sequence[str]], *, dated: bool
 ) -> dict[str, list[int]]:
-    """Return the columns of each role that the table has. Only time can have several.
+    """Return the columns of each role that the table has.
 
     Args:
         layout: The table.
@@ -42,13 +47,17 @@ def find_roles(
             take(role, [_named(role, name, free, layout, split=len(names) > 2)])
     if "time" not in roles:
         take("time", _time(free, layout, dated))
-    elif len(roles["time"]) == 1:
-        take("time", _clock_beside(roles["time"][0], free, layout))
+    if len(roles.get("time", ())) == 1 or _is_only_a_day(roles.get("time", []), layout):
+        take("time", _clock_beside(roles["time"], free, layout, is_chosen="time" in columns))
+    if "time" in roles and "timezone" not in roles:
+        take("timezone", _zone_beside(roles["time"][-1], free, layout))
     for role, usual in ROLES.items():
         if role not in roles:
             take(role, _usual(role, usual, free, layout))
 
     others = [index for index, name in enumerate(free) if bare(name)]
+    if len(others) > 1:
+        others = [i for i in others if not (is_about_quality(free[i]) or is_about_kinds(free[i]))]
     if "value" not in roles and len(others) == 1 and not roles.keys() & {"x", "lon"}:
         take("value", others)
     for role in ("time", "value"):
@@ -56,7 +65,22 @@ def find_roles(
             raise column_error(
                 layout, f'no column is called {role}; name it with columns = {{ {role} = "..." }}'
             )
+    (value,) = roles["value"]
+    beside = find_quality(layout.names, free, value) | find_kinds(free, layout.names[value])
+    for role, indices in beside.items():
+        if role not in roles:
+            take(role, indices)
     return roles
+
+
+def find_where(layout: TableLayout, names: Sequence[str]) -> list[int]:
+    """Return the column that each key of ``where`` means."""
+    found = {name: matching(name, layout.names) for name in names}
+    for name, indices in found.items():
+        if len(indices) != 1:
+            fits = quoted([layout.names[index] for index in indices]) or "no column"
+            raise column_error(layout, f'"{name}" in where fits {fits}')
+    return [indices[0] for indices in found.values()]
 
 
 def column_error(layout: TableLayout, problem: str) -> InputError:
@@ -87,7 +111,7 @@ def _usual(role: str, usual: Sequence[str], free: list[str], layout: TableLayout
 
 def _time(free: list[str], layout: TableLayout, dated: bool) -> list[int]:
     date = _usual("time", DATE_NAMES, free, layout)
-    if date and (clock := _clock_beside(date[0], free, layout)):
+    if date and (clock := _clock_beside(date, free, layout, is_chosen=False)):
         return date + clock
     time, parts = _usual("time", ROLES["time"], free, layout), date_parts(free)
     if not time or (parts and bare(free[time[0]]) == "t"):
@@ -103,24 +127,72 @@ def _time(free: list[str], layout: TableLayout, dated: bool) -> list[int]:
 
 
 def _only_dates(free: list[str], layout: TableLayout) -> list[int]:
-    """Return the one column that holds dates, whatever its name, unless clocks stand apart."""
+    """Return the one column that holds dates, whatever its name."""
     cells = {index: layout.first_cell(index) for index, name in enumerate(free) if name}
-    found = [index for index, cell in cells.items() if _DAY.match(cell) or _CLOCK.match(cell)]
+    found = [index for index, cell in cells.items() if _DAY.match(cell)]
     return found if len(found) == 1 else []
 
 
-def _clock_beside(date: int, free: list[str], layout: TableLayout) -> list[int]:
-    """Return the column of times of day that completes a column of bare dates."""
-    if bare(layout.names[date]) not in DATE_NAMES or _CLOCK.search(layout.first_cell(date)):
+def _is_only_a_day(parts: list[int], layout: TableLayout) -> bool:
+    return len(parts) == 3 and parts == date_parts(layout.names)[:3]
+
+
+def _clock_beside(
+    date: list[int], free: list[str], layout: TableLayout, *, is_chosen: bool
+) -> list[int]:
+    """Return the columns with the time of day that completes bare dates.
+
+    A column that only may be one is refused, unless the user has chosen the dates.
+    """
+    first = date[0]
+    days = [MIDNIGHT.sub("", row[first]) for row in layout.sample if first < len(row)]
+    is_date = bare(layout.names[first]) in DATE_NAMES or _DAY.match(layout.first_cell(first))
+    if not (is_date or len(date) == 3) or any(re.search(r"\d:\d\d|\dT\d", day) for day in days):
         return []
-    clocks = [
+    cells = {i: layout.first_cell(i) for i, name in enumerate(free) if name and i not in date}
+    clocks = [index for index, cell in cells.items() if _CLOCK.match(cell)]
+    timed = [index for index in cells if "time" in fold(free[index])]
+    found = [index for index in clocks if bare(free[index]) in CLOCK_NAMES]
+    found = found or _nearest_in_name(first, [index for index in clocks if index in timed], layout)
+    doubtful = clocks + [index for index in timed if re.fullmatch(r"\d\d?\.?\d\d", cells[index])]
+    if len(found) > 1 or (doubtful and not found and not is_chosen):
+        raise _undecided("time", [first, *(found or doubtful)], layout)
+    if found:
+        return found + [index for index, cell in cells.items() if cell.upper() in ("AM", "PM")][:1]
+    hours, minutes = (
+        [index for index, cell in cells.items() if bare(free[index]) in names and cell.isdigit()]
+        for names in (("hour", "hr", "hh", "hhmm"), ("minute", "min", "mm"))
+    )
+    return hours[:1] + minutes[:1] if hours else []
+
+
+def _zone_beside(time: int, free: list[str], layout: TableLayout) -> list[int]:
+    """Return the column that is called a time zone, or that holds one."""
+    named = [
         index
         for index, name in enumerate(free)
-        if bare(name) in CLOCK_NAMES and _CLOCK.match(layout.first_cell(index))
+        if is_about_zones(name) or re.search(r"((?i:timezone)|[a-z]TZ)(?i:code|cd|name|id)?$", name)
+        # A time offset without a sign counts from the start.
+        if not (bare(name) == "timeoffset" and layout.first_cell(index)[:1].isdigit())
     ]
-    if len(clocks) > 1:
-        raise _undecided("time", [date, *clocks], layout)
-    return clocks
+    holding = [
+        index
+        for index, name in enumerate(free)
+        if name and is_zone(layout.first_cell(index), bare(name), index == time + 1)
+        if not any(bare(name) in usual for usual in ROLES.values())  # a station may be called EST
+    ]
+    found = _nearest_in_name(time, named or holding, layout)
+    if len({layout.first_cell(index) for index in found}) > 1:
+        raise _undecided("timezone", found, layout)
+    return found[:1]
+
+
+def _nearest_in_name(column: int, others: list[int], layout: TableLayout) -> list[int]:
+    """Of start and end times, say, return those whose name begins most like this column's."""
+    own, names = layout.names[column], layout.names
+    shared = {i: sum(names[i].startswith(own[: n + 1]) for n in range(len(own))) for i in others}
+    most = max(shared.values(), default=0)
+    return [index for index in others if shared[index] == most or most < 4]
 
 
 def _undecided(role: str, rivals: list[int], layout: TableLayout) -> InputError:

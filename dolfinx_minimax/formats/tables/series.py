@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.formats.tables.options import TableOptions, naming
+from dolfinx_minimax.formats.tables.sources import name_of
 from dolfinx_minimax.formats.tables.table import Table
 
 # A curve that is down to this fraction of its peak has passed, or has yet to come.
@@ -25,6 +25,7 @@ class Series:
         values: The value at each.
         before: The value before the first record, or None if it is unknown.
         after: The value after the last record, or None if it is unknown.
+        zone: The time zone that was taken, and why; None if there are no dates.
     """
 
     source: str
@@ -32,6 +33,7 @@ class Series:
     values: np.ndarray
     before: float | None = None
     after: float | None = None
+    zone: str | None = None
 
     def __call__(self, x: np.ndarray, t: float) -> float:
         """Return the value at time ``t``, whatever the points ``x``."""
@@ -67,7 +69,7 @@ class Series:
 
 
 def read_series(
-    path: str | Path,
+    path: Any,
     *,
     outside: str | float | None = None,
     origin: datetime | None = None,
@@ -76,14 +78,14 @@ def read_series(
     """Read a table of ``time,value``. Gaps are bridged, and values at one time are averaged.
 
     Args:
-        path: The file.
+        path: As for :func:`read_readings`.
         outside: The value before and after the records, or ``"hold"`` for the nearest one. By
             default it is zero beyond an end where the curve is within 1% of its peak from zero,
             as a whole breakthrough curve is, and unknown beyond any other end.
         origin: As for :func:`read_readings`.
         **options: As for :func:`read_readings`.
     """
-    with naming(path):
+    with naming(name_of(path)):
         if isinstance(outside, str) and outside != "hold":
             raise InputError(f'outside must be "hold" or a number, not "{outside}"')
         table = Table(path, TableOptions.checked(options, ("outside",)), origin)
@@ -99,7 +101,7 @@ def read_series(
         times, record = np.unique(table.times[table.present], return_inverse=True)
         values = np.bincount(record, table.values[table.present]) / np.bincount(record)
         before, after = (_beyond(values[end], values, outside) for end in (0, -1))
-        return Series(str(path), times, values, before, after)
+        return Series(name_of(path), times, values, before, after, table.zone)
 
 
 def _beyond(end: float, values: np.ndarray, outside: str | float | None) -> float | None:

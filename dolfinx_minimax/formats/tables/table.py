@@ -1,47 +1,52 @@
 """What readings and series share: values, and the times at which they were taken."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.tables.body import read_columns
 from dolfinx_minimax.formats.tables.cells import Column, is_data
-from dolfinx_minimax.formats.tables.layout import find_layout, split_lines
+from dolfinx_minimax.formats.tables.kinds import check_one_kind, rows_with
 from dolfinx_minimax.formats.tables.numbers import NumberStyle
 from dolfinx_minimax.formats.tables.options import TableOptions, quoted
-from dolfinx_minimax.formats.tables.roles import find_roles
-from dolfinx_minimax.formats.tables.text import decode
+from dolfinx_minimax.formats.tables.quality import read_values
+from dolfinx_minimax.formats.tables.roles import find_where
+from dolfinx_minimax.formats.tables.sources import find_table
+from dolfinx_minimax.formats.tables.stated_zones import Zones
 from dolfinx_minimax.formats.tables.times import check_origin, read_times
-from dolfinx_minimax.formats.tables.zones import title_zone
 
 
 class Table:
     """The columns of a file that play a role.
 
     Attributes:
-        values: The value in each row, or NaN where it is missing.
+        values: The value in each row, or NaN where it is missing or flagged.
+        flagged: Which rows a quality flag rules out.
+        below: Which rows are below a detection limit. Their value is half of it.
         present: Which rows have a value. Nothing is demanded of the others.
         times: The time of each row, or NaN where a row without a value has none.
+        zone: The time zone that was taken, and why; None if there are no dates.
     """
 
-    def __init__(self, path: str | Path, options: TableOptions, origin: datetime | None) -> None:
+    def __init__(self, source: Any, options: TableOptions, origin: datetime | None) -> None:
         check_origin(origin)
-        lines = split_lines(decode(path, options.encoding))
-        self.layout = find_layout(lines, options.columns)
-        zone = options.timezone or title_zone(lines[: self.layout.header])
-        self._options, self._origin = replace(options, timezone=zone), origin
-        self._roles = find_roles(self.layout, options.columns, dated=origin is not None)
+        self._options, self._origin = options, origin
+        sheet, self.layout, self._roles = find_table(source, options, dated=origin is not None)
+        self._roles.setdefault("substance", []).extend(find_where(self.layout, sheet.kinds))
+        picking = find_where(self.layout, list(options.where))
         self._columns = read_columns(
-            lines,
+            sheet.lines,
             self.layout,
-            [index for indices in self._roles.values() for index in indices],
+            [*picking, *(index for indices in self._roles.values() for index in indices)],
             station_first=self._roles.get("station") == [0],
         )
-        del lines
+        self._zones, own_zone = Zones(options.timezone, sheet.titles), sheet.zone
+        del sheet
+        for index, cells in zip(picking, options.where.values(), strict=True):
+            self._keep(rows_with(self._columns[index], cells))
         self._keep_station(options.station)
         sample = [cell for row in self.layout.sample for cell in row]
         self._style = NumberStyle(self.layout.separator, sample, options.decimal)
@@ -49,11 +54,21 @@ class Table:
         # NDBC's archives, known by their header, fill gaps with nines; its live files write MM.
         ndbc = " ".join(self.layout.names[:4]).upper().endswith("YY MM DD HH")
         missing = [*options.missing, *((99, 999) if ndbc and "MM" not in sample else ())]
-        self.values = self._style.measurements(self["value"], missing)
+        by_role = {role: [self._columns[i] for i in each] for role, each in self._roles.items()}
+        # What the user has listed together is one quantity.
+        for kind in ("substance", "unit", "form"):
+            by_role[kind] = [
+                self._columns[i] for i in self._roles.get(kind, ()) if i not in picking
+            ]
+        found = read_values(by_role, self._style, options, missing)
+        other_form = check_one_kind(by_role, ~np.isnan(found.numbers) & ~found.below, found.below)
+        self.values = np.where(other_form, np.nan, found.numbers)
+        self.flagged, self.below = found.flagged | other_form, found.below & ~other_form
         self.present = ~np.isnan(self.values)
         self._timed = self.present.copy()
         self._timed[~self.present] = list(map(is_data, self["time"].where(~self.present).cells))
         self.times = self._where_possible(self._times)
+        self.zone = own_zone or self._zones.describe()
 
     def __contains__(self, role: str) -> bool:
         return role in self._roles
@@ -82,8 +97,10 @@ class Table:
             return
         if station not in stations:
             raise InputError(f'station = "{station}" is not one of {quoted(stations)}')
-        keep = np.array([name == station for name in self["station"].cells])
-        self._columns = {index: column.where(keep) for index, column in self._columns.items()}
+        self._keep(np.array([name == station for name in self["station"].cells]))
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self._columns = {index: column.where(rows) for index, column in self._columns.items()}
 
     def _times(self, rows: np.ndarray) -> np.ndarray:
         return read_times(
@@ -91,7 +108,8 @@ class Table:
             self._style,
             self._options,
             self._origin,
-            zones=self["timezone"].where(rows) if "timezone" in self else None,
+            zones=self._zones,
+            zone_column=self["timezone"].where(rows) if "timezone" in self else None,
             stations=self["station"].where(rows).cells if "station" in self else None,
         )
 

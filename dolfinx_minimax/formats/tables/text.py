@@ -18,7 +18,7 @@ _BYTE_ORDER_MARKS = {
 }
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850")
 _LIKELY_CHARACTER = re.compile("[àáâãäåæçèéêëíîïñóôõöøùúûüß°µ²³–—‘’“”\xa0]|(?<![a-z])[ÄÅÉÖØÜ]")
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def decode(path: str | Path, encoding: str | None = None) -> str:
@@ -58,7 +58,7 @@ def _read_bytes(path: str | Path) -> bytes:
     except (OSError, EOFError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot read the file ({reason}); check its path") from None
-    if data.startswith(_WORKBOOKS):
+    if data.startswith(WORKBOOKS):
         raise InputError(f"{path}: this is a workbook or an archive; save the sheet as CSV")
     return data
 

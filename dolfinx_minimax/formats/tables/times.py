@@ -8,11 +8,12 @@ from datetime import UTC, datetime
 import numpy as np
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, Column, is_data
-from dolfinx_minimax.formats.tables.dates import parse_date, parse_dates
+from dolfinx_minimax.formats.tables.cells import MIDNIGHT, MISSING_WORDS, QUOTES, Column, is_data
+from dolfinx_minimax.formats.tables.dates import parse_dates
 from dolfinx_minimax.formats.tables.names import DATE_NAMES, bare
 from dolfinx_minimax.formats.tables.numbers import NumberStyle, to_number
 from dolfinx_minimax.formats.tables.options import TableOptions
+from dolfinx_minimax.formats.tables.stated_zones import Zones
 from dolfinx_minimax.formats.units import SECONDS_IN
 
 _UNIT = "|".join(SECONDS_IN)
@@ -26,7 +27,8 @@ def read_times(
     options: TableOptions,
     origin: datetime | None,
     *,
-    zones: Column | None,
+    zones: Zones,
+    zone_column: Column | None,
     stations: Sequence[str] | None,
 ) -> np.ndarray:
     """Return numbers as they are, and dates as seconds since ``origin``."""
@@ -51,22 +53,32 @@ def read_times(
             0, "is a date, so give `start` as a date too (in the library, pass `origin`)"
         )
     if since:
-        epoch = parse_date(since[2], options.timezone)
-        return style.parse(column) * SECONDS_IN[since[1].lower()] + (epoch - origin).total_seconds()
-    return parse_dates(column, options, origin=origin, zones=zones, stations=stations)
+        # Unix time is UTC, whichever zone the rest of the file is in.
+        is_unix = re.fullmatch(r"1970-01-01( 00:00(:00)?)?", since[2]) and not options.timezone
+        epoch = replace(column, cells=["1970-01-01T00:00Z" if is_unix else since[2].strip()])
+        start = parse_dates(epoch, TableOptions(), zones, origin=origin)
+        return style.parse(column) * SECONDS_IN[since[1].lower()] + start
+    return parse_dates(
+        column, options, zones, origin=origin, zone_column=zone_column, stations=stations
+    )
 
 
 def _joined(parts: Sequence[Column], options: TableOptions) -> tuple[Column, TableOptions]:
     """Join a day and a time of day, or a year, month, day and so on, into one column."""
     if len(parts) == 1:
         return parts[0], options
-    rows = zip(*(part.cells for part in parts), strict=True)
+    rows = zip(*([cell.strip(QUOTES) for cell in part.cells] for part in parts), strict=True)
     if options.date_format:
         cells = list(map(" ".join, rows))
     elif len(parts) == 2 or ":" in "".join(parts[1].cells[:1]):
-        cells = [" ".join((day, _as_clock(clock), *rest)) for day, clock, *rest in rows]
+        cells = [
+            " ".join((MIDNIGHT.sub("", day), _as_clock(clock), *rest)) for day, clock, *rest in rows
+        ]
+    elif not all(cell.isdigit() for cell in parts[0].cells[:1]):  # a day, an hour and a minute
+        cells = [f"{MIDNIGHT.sub('', day)} {':'.join(clock)}" for day, *clock in rows]
     else:
         cells = [f"{'-'.join(row[:3])} {_as_clock(':'.join(row[3:]))}".strip() for row in rows]
+        cells = [re.sub(r":(?=[AaPp][Mm]$)", " ", cell) for cell in cells]
         options = replace(options, date_order="ymd")
     name = " ".join(part.heading for part in parts)
     return Column(name, "", cells, parts[0].lines), options

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,21 +13,16 @@ from dolfinx_minimax.errors import InputError
 DAY = 86400
 EPOCH = datetime(1970, 1, 1)
 
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+−]) ?(\d\d?)(?::?([0-5]\d))?", re.IGNORECASE)
-_HOURS_EAST = {
+_OFFSET = re.compile(
+    r"(?:UTC|GMT)?[ _]?([-+−–]) ?(\d\d?)(?::?([0-5]\d)(?::00)?|[.,](00?|50?|75))?", re.IGNORECASE
+)
+HOURS_EAST = {
     **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1},
     **{"CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9},
     **{"NST": -3.5, "NDT": -2.5, "AST": -4, "ADT": -3, "EST": -5, "EDT": -4, "CST": -6, "CDT": -5},
     **{"MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "AKST": -9, "AKDT": -8, "HST": -10},
     **{"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
 }
-_ZONE_IN_TEXT = re.compile(
-    r"(?<![a-z])((?:UTC|GMT)[ _]?[-+−]? ?\d[\d:.]*|[-+]\d\d:\d\d"
-    r"|(?:Africa|America|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)/[\w/-]+"
-    rf"|{'|'.join(_HOURS_EAST)})(?![a-z])",
-    re.IGNORECASE,
-)
-_LOCAL = re.compile(r"(?<![a-z])(lst|ldt|ist|local|standard|daylight)(?![a-z])", re.IGNORECASE)
 
 
 def parse_zone(zone: object, home: tzinfo | None = None) -> tzinfo:
@@ -45,10 +40,12 @@ def parse_zone(zone: object, home: tzinfo | None = None) -> tzinfo:
             moment = datetime(2020, month, 1, tzinfo=home)
             if moment.tzname() == name.upper():
                 return timezone(moment.utcoffset() or timedelta())
-        if name.upper() in _HOURS_EAST:
-            return timezone(timedelta(hours=_HOURS_EAST[name.upper()]))
+        if name.upper() in HOURS_EAST:
+            return timezone(timedelta(hours=HOURS_EAST[name.upper()]))
         if (match := _OFFSET.fullmatch(name)) and int(match[2]) <= 14:
-            offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+            offset = timedelta(
+                hours=float(f"{match[2]}.{match[4] or 0}"), minutes=int(match[3] or 0)
+            )
             return timezone(offset if match[1] == "+" else -offset)
         for spelling in (name, name.title()):
             try:
@@ -59,33 +56,6 @@ def parse_zone(zone: object, home: tzinfo | None = None) -> tzinfo:
         f'{zone!r} is not a known time zone; give one such as timezone = "Europe/Dublin" or '
         'timezone = "-04:00"'
     )
-
-
-def heading_zone(heading: str, home: tzinfo | None) -> tzinfo:
-    """Return the zone that a column's heading gives, else ``home``, else UTC."""
-    if zone := _stated_zone(heading, home):
-        return zone
-    if home is None and (_ZONE_IN_TEXT.search(heading) or _LOCAL.search(heading)):
-        raise InputError(
-            f'column "{heading}" does not give one clear time zone; set e.g. timezone = '
-            '"Europe/Dublin"'
-        )
-    return home or UTC
-
-
-def title_zone(titles: Sequence[str]) -> tzinfo | None:
-    """Return the zone that a line such as ``Time zone: UTC-05:00`` above the header gives."""
-    lines = (re.match(r"\W*time[ _]?zone(.*)", title, re.IGNORECASE) for title in titles)
-    return next((_stated_zone(line[1], None) for line in lines if line), None)
-
-
-def _stated_zone(text: str, home: tzinfo | None) -> tzinfo | None:
-    """Return the zone in a text, unless it has none, an unknown one, or several as in EST/EDT."""
-    try:
-        zones = {parse_zone(name, home) for name in _ZONE_IN_TEXT.findall(text)}
-    except InputError:
-        return None
-    return zones.pop() if len(zones) == 1 else None
 
 
 def utc_offsets(local: np.ndarray, zone: tzinfo, stations: Sequence[str]) -> np.ndarray:
