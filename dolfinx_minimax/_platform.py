@@ -1,10 +1,15 @@
-"""Loads MPI and then DOLFINx, or says how to get them."""
+"""Loads MPI and then DOLFINx, or says how to get them and a C compiler."""
 
 import importlib
+import os
+import shutil
 import sys
+import sysconfig
+import warnings
 from pathlib import Path
 from typing import NoReturn
 
+_PROGRAM = Path(sys.argv[0]).name if sys.argv else ""
 _ADVICE = """dolfinx_minimax needs DOLFINx 0.11 with petsc4py and real scalars, but {problem}.
 Get it in one of these ways:
   - work in the official Docker image, dolfinx/dolfinx:v0.11.0;
@@ -16,9 +21,20 @@ Get it in one of these ways:
 def _refuse(problem: str) -> NoReturn:
     message = _ADVICE.format(problem=problem)
     # The command imports the package before any of its own code can catch an error.
-    if sys.argv and Path(sys.argv[0]).name == "dolfinx-minimax":
+    if _PROGRAM == "dolfinx-minimax":
         sys.exit(message)
     raise ImportError(message) from None
+
+
+def missing_compiler() -> str | None:
+    """Return what to do if there is no C compiler, which new forms need."""
+    command = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()
+    if not command or shutil.which(command[0]):
+        return None
+    return (
+        f"DOLFINx compiles its forms, but the C compiler '{command[0]}' is not on the PATH. "
+        "Install one, as with  apt install gcc python3-dev,  or name yours in CC"
+    )
 
 
 try:
@@ -32,3 +48,5 @@ if tuple(int(part) for part in _dolfinx.__version__.split(".")[:2]) != (0, 11):
     _refuse(f"this is version {_dolfinx.__version__}")
 if _dolfinx.default_scalar_type.__name__ != "float64":
     _refuse(f"this build has {_dolfinx.default_scalar_type.__name__} scalars")
+if (_advice := missing_compiler()) and _PROGRAM not in ("dolfinx-minimax", "-m"):
+    warnings.warn(_advice, stacklevel=2)

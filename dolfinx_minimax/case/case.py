@@ -18,6 +18,8 @@ from dolfinx_minimax.case.values import Values, constant, read_parameters
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
+from dolfinx_minimax.formats.meshes import MeshFile
+from dolfinx_minimax.formats.units import check_units
 from dolfinx_minimax.parallel import on_root
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
@@ -77,23 +79,9 @@ class Case:
     ) -> MinimaxFilter:
         """Return the case's filter at its start, with other values for some parameters if given."""
         given, root, values = self._defaults | dict(parameters or {}), self._root, self._values
-        model, limits, options = map(root.table, ("transport", "uncertainty", "filter"))
-        releases = [
-            read_release(each, self._domain, values, given) for each in root.tables("releases")
-        ]
+        limits, options = root.table("uncertainty"), root.table("filter")
+        transport = self._transport(given)
         with root.blame():
-            transport = Transport(
-                self.V,
-                velocity=values.velocity(model, given),
-                diffusivity=values.diffusivity(model, given),
-                depth=values.depth(model, given),
-                dry_depth=values.number(model, "dry_depth", given),
-                balance=model.get("balance", bool, None),
-                releases=releases,
-                facet_tags=self._domain.facet_tags,
-                boundaries=self._boundaries(given),
-                **{key: values.scalar(model, key, given) for key in _COEFFICIENTS},
-            )
             uncertainty = Uncertainty(
                 length=_numbers(limits, "length", given, above=0),
                 velocity=_numbers(limits, "velocity", given, least=0) or 0.0,
@@ -114,6 +102,25 @@ class Case:
         for release in report_of(estimator).releases:
             release.check_until(self.period.end)
         return estimator
+
+    def _transport(self, given: Mapping[str, float]) -> Transport:
+        root, values, model = self._root, self._values, self._root.table("transport")
+        releases = [
+            read_release(each, self._domain, values, given) for each in root.tables("releases")
+        ]
+        with root.blame():
+            return Transport(
+                self.V,
+                velocity=values.velocity(model, given),
+                diffusivity=values.diffusivity(model, given),
+                depth=values.depth(model, given),
+                dry_depth=values.number(model, "dry_depth", given),
+                balance=model.get("balance", bool, None),
+                releases=releases,
+                facet_tags=self._domain.facet_tags,
+                boundaries=self._boundaries(given),
+                **{key: values.scalar(model, key, given) for key in _COEFFICIENTS},
+            )
 
     def _boundaries(self, parameters: Mapping[str, float]) -> dict[int, Boundary]:
         section, groups = self._root.table("boundaries"), self._domain.facet_groups
@@ -162,9 +169,10 @@ class Case:
 
     @staticmethod
     def _read_output(section: Section) -> dict[str, Any]:
-        section.allow(("every", "checkpoint_every", "checkpoint_seconds", "nonnegative"))
+        section.allow(("every", "checkpoint_every", "checkpoint_seconds", "nonnegative", "units"))
         section.get("nonnegative", bool, False)
         with section.blame():
+            check_units(section.get("units", default=None))
             for key, steps in section.pick("every", "checkpoint_every").items():
                 check_count(key, steps)
             for key, seconds in section.pick("checkpoint_seconds").items():
@@ -206,9 +214,32 @@ def writer_options(case: Case) -> dict[str, Any]:
         "origin": case.period.origin,
         "projection": case._domain.projection,
         "model": model,
+        "units": _units(case),
     }
 
 
 def certify_options(case: Case) -> dict[str, Any]:
     """Return the keyword arguments that the case gives to :func:`certify`."""
     return case._certificate
+
+
+def model_of(case: Case) -> tuple[MeshFile, Transport, dict[str, Any], dict[str, str]]:
+    """Return the mesh, the model, what it has from files by their keys, and the units' names."""
+    transport = case._transport(case._defaults)
+    return case._domain, transport, case._values.loaded, _units(case)
+
+
+def zones_of(case: Case) -> dict[str, str]:
+    """Return the time zone that was taken for each file with dates, once a model has been built."""
+    sensors = zip(case._root.tables("sensors"), case.readings, strict=True)
+    zones = {f"{table.get('file')} ({table.name})": readings.zone for table, readings in sensors}
+    return {name: zone for name, zone in (case._values.zones | zones).items() if zone}
+
+
+def _units(case: Case) -> dict[str, str]:
+    """Return the names of the units: the case's own, and those that its files imply."""
+    velocity = case._root.table("transport").get("velocity", default=None)
+    is_metric = isinstance(velocity, dict) and "scale" not in velocity
+    implied = {"length": "m"} if is_metric or case._domain.projection else {}
+    implied |= {"time": "s"} if is_metric or case.period.origin else {}
+    return implied | case._output.get("units", {})

@@ -5,12 +5,16 @@ import contextlib
 import importlib.metadata
 import io
 import signal
+import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_minimax._platform import missing_compiler
 from dolfinx_minimax.cli import commands, terminal
+from dolfinx_minimax.cli.check import check
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +26,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
             silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
         options = vars(_parser().parse_args(arguments))
     command = options.pop("command")
-    return terminal.guarded(lambda: command(**options))
+    return terminal.guarded(lambda: _call(command, options))
+
+
+def _call(command: Callable[..., int], options: dict[str, Any]) -> int:
+    """Run a command, and put a failure to compile in one line if there is no compiler."""
+    try:
+        return command(**options)
+    except Exception as error:
+        files = [Path(frame.filename).name for frame in traceback.extract_tb(error.__traceback__)]
+        if "jit.py" in files and (advice := missing_compiler()):
+            raise OSError(advice) from None
+        raise
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -36,10 +51,14 @@ def _parser() -> argparse.ArgumentParser:
         parser.add_argument("--version", action="version", version=version)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def add(command: Callable[..., int], *, takes_case: bool = True) -> argparse.ArgumentParser:
+    def bare(command: Callable[..., int]) -> argparse.ArgumentParser:
         summary = command.__doc__
         sub = subparsers.add_parser(command.__name__, help=summary, description=summary)
         sub.set_defaults(command=command)
+        return sub
+
+    def add(command: Callable[..., int], *, takes_case: bool = True) -> argparse.ArgumentParser:
+        sub = bare(command)
         if takes_case:
             sub.add_argument("case_file", type=Path, metavar="CASE.toml")
             sub.add_argument("--out", type=Path, required=True, metavar="DIR", help="for results")
@@ -52,6 +71,11 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(name, action="store_true", help=meaning)
 
     add(commands.init, takes_case=False)
+    checking = bare(check)
+    checking.add_argument("case_file", type=Path, metavar="CASE.toml")
+    checking.add_argument(
+        "--out", type=Path, metavar="DIR", help="for the map; default: beside the case"
+    )
     run = add(commands.run)
     flag(run, "--resume", "go on from the checkpoint in DIR, or begin if there is none")
     flag(run, "--no-spread", "compute the estimate only, which is faster")

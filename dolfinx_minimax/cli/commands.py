@@ -10,9 +10,10 @@ from mpi4py import MPI
 from dolfinx_minimax import plots
 from dolfinx_minimax.calibration.fit import fit as fit_parameters
 from dolfinx_minimax.calibration.report import describe
-from dolfinx_minimax.case.case import Case, certify_options, writer_options
+from dolfinx_minimax.case.case import Case, certify_options, writer_options, zones_of
 from dolfinx_minimax.case.inputs import protect
 from dolfinx_minimax.certification.certify import certify as certify_probes
+from dolfinx_minimax.cli.check import say_zones
 from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import control_of
@@ -46,6 +47,7 @@ def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bo
     """Run the filter, and write the results for ParaView and as tables."""
     case = Case(case_file)
     estimator = case.build(spread=False if no_spread else None)
+    say_zones(case)
     on_root(MPI.COMM_WORLD, lambda: protect(case_file, out, RUN_FILES))
     control_of(estimator).expect(case.readings)
     clock, end = control_of(estimator).clock, case.period.end
@@ -55,6 +57,7 @@ def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bo
         deferred_signals() as signalled,
         ResultWriter(out, estimator, resume=resume, overwrite=overwrite, **options) as writer,
     ):
+        writer.summary["time_zones"] = zones_of(case)
         if (state := estimator.state).step:
             say(f"Going on from the checkpoint at t = {state.t:.10g}.")
         steps = state.step + clock.count(state.t, end)
@@ -89,6 +92,7 @@ def certify(
     """Bound the error of each probe, for any errors within the stated limits."""
     case = Case(case_file)
     estimator = case.build(spread=False)
+    say_zones(case)
     if not case.probes and not map:
         raise InputError(f"{case_file}: there is nothing to certify; add [[probes]], or pass --map")
     try:
@@ -136,6 +140,7 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
             "speed = { value = 0.2, range = [0.1, 0.4] }"
         )
     case.build(spread=False)
+    say_zones(case)
     _prepare(case_file, out, FIT_FILES, overwrite)
     with progress_bar(unit=" runs") as bar:
         result = fit_parameters(

@@ -20,9 +20,11 @@ _MOST_PANELS = 24
 _FEWEST_FOR_BAND = 8  # fewer certified times say too little about those in between
 _GAINS = {"released": style.ORANGE, "inflow": "#2a9d8f", "assimilated": "#ae017e"}
 _LOSSES = {"outflow": style.BLUE, "decayed": style.GREY}
+_UNITS = {"point": "{value}", "mean": "{value}", "total": "{mass}"}  # by the kind of probe
 _MARKS: dict[str, dict[str, Any]] = {
     "used": {"marker": "o", "color": style.INK, "markersize": 2.5},
     "held out": {"marker": "D", "color": style.ORANGE, "markersize": 3},
+    "below limit": {"marker": "v", "color": style.GREY, "markersize": 3.5},
     "rejected": {"marker": "x", "color": style.RED, "markersize": 6},
 }
 
@@ -47,13 +49,21 @@ def plot_probes(folder: str | os.PathLike[str], names: Sequence[str] | None = No
                 stacklevel=4,
             )
             bounds = None
+        axes.set_ylabel(style.unit(saved.units, _UNITS.get(saved.probe_kinds.get(name, ""), "")))
         line = run or saved.bounds[name]
         times = saved.moments(line["time"])
         axes.plot(times, line["estimate"], color=style.BLUE, label="estimate", zorder=3)
         if bounds:
             _draw_bounds(axes, saved, bounds)
         elif np.isfinite(line["spread"]).any():
-            _band(axes, times, line["estimate"], line["spread"], style.GREY, "± spread (no bound)")
+            _band(
+                axes,
+                times,
+                line["estimate"],
+                line["spread"],
+                style.GREY,
+                "± spread (a rough guide)",
+            )
         if (point := saved.probe_points.get(name)) is not None:
             for table in saved.stations.values():
                 here = np.isclose(table["position"], point, rtol=1e-9, atol=0).all(axis=1)
@@ -74,10 +84,11 @@ def plot_readings(folder: str | os.PathLike[str], names: Sequence[str] | None = 
     def draw(axes: Any, name: str) -> None:
         table = saved.stations[name]
         times, forecasts = saved.moments(table["time"]), table["forecast"]
+        axes.set_ylabel(style.unit(saved.units, "{value}"))
         lone = "_" if len(times) == 1 else ""
         axes.plot(times, forecasts, color=style.BLUE, marker=lone, label="forecast")
         expected = np.hypot(table["spread"], table["noise"])
-        _band(axes, times, forecasts, expected, style.BLUE, "± spread and noise (no bound)")
+        _band(axes, times, forecasts, expected, style.BLUE, "± expected misfit")
         _draw_readings(axes, saved, table)
 
     return _panels(saved, "station", saved.stations, names, draw)
@@ -95,6 +106,7 @@ def plot_budget(folder: str | os.PathLike[str]) -> "Figure":
     times, lone = saved.moments(budget["time"]), "o" if len(budget["time"]) == 1 else ""
 
     def draw(axes: Any, title: str) -> None:
+        axes.set_ylabel(style.unit(saved.units, "{mass}"))
         if title.startswith("Residual"):
             axes.plot(times, budget["residual"], color=style.RED, marker=lone)
             return
@@ -137,9 +149,8 @@ def _panels(
                 axes.xaxis.set_major_locator(ticks)
                 axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks, ticks.tz))
             if number + columns >= len(chosen):
-                axes.set_xlabel(
-                    f"time ({saved.origin.tzname() or 'UTC'})" if saved.origin else "time"
-                )
+                units = {"time": saved.origin.tzname() or "UTC"} if saved.origin else saved.units
+                axes.set_xlabel(style.labelled("time", units, "{time}"))
             else:
                 axes.tick_params(labelbottom=False)
                 axes.xaxis.offsetText.set_visible(False)

@@ -14,12 +14,23 @@ _LOOKS = {
     "sensor": {"marker": "o", "facecolor": "white", "s": 24},
     "held-out sensor": {"marker": "D", "facecolor": style.ORANGE, "s": 22},
     "probe": {"marker": "*", "facecolor": style.RED, "s": 95},
+    "release": {"marker": "v", "facecolor": "#ae017e", "s": 45},
+    "sensor outside the mesh": {"marker": "X", "facecolor": style.RED, "s": 45},
 }
 
 
 def mark(axes: Any, saved: Saved, place: Callable[[np.ndarray], np.ndarray], named: bool) -> None:
     """Draw the sensors and probes, where ``place`` says that their positions lie on the panel."""
-    sites = list(_sites(saved))
+    mark_sites(axes, list(_sites(saved)), place, named)
+
+
+def mark_sites(
+    axes: Any,
+    sites: list[tuple[str, str, np.ndarray]],
+    place: Callable[[np.ndarray], np.ndarray],
+    named: bool,
+) -> None:
+    """Do the same for any sites, each with its kind, its name and its positions."""
     for kind, look in _LOOKS.items():
         if chosen := [place(points)[:, :2] for other, _, points in sites if other == kind]:
             x, y = np.concatenate(chosen).T

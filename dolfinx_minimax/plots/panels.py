@@ -18,7 +18,7 @@ Ranges = dict[str, np.ndarray]
 # A figure, and a function that draws a frame on it and returns what it has added.
 Panels = tuple[Any, Callable[[Any], list[Any]]]
 
-_TITLES = {"estimate": "Estimate", "spread": "Spread (no bound)"}
+_TITLES = {"estimate": "Estimate", "spread": "Spread (rough error)"}
 _WIDTH = 9.0
 
 
@@ -34,11 +34,12 @@ def curves(saved: Saved, grid: Any, ranges: Ranges, dpi: int) -> Iterator[Panels
             low, high = _apart(min(ranges[name].min(), 0), ranges[name].max())
             floor, room = low - 0.2 * (high - low), high + 0.05 * (high - low)
             axes.set(title=_TITLES[name], xlim=grid.bounds[:2], ylim=(floor, room))
+            axes.set_ylabel(style.unit(saved.units, "{value}"))
             if len(cuts):
                 axes.vlines(cuts, floor, room, color=style.INK, linewidth=0.6, label="cut")
             row = np.array([0, low - 0.15 * (high - low), 0])
             mark(axes, saved, row.__add__, named=name == "estimate")
-        column[-1].set_xlabel("x")
+        column[-1].set_xlabel(style.labelled("x", saved.units, "{length}"))
         style.add_legend(figure, column)
 
         def draw(grid: Any) -> list[Any]:
@@ -72,7 +73,11 @@ def maps(saved: Saved, grid: Any, ranges: Ranges, dpi: int) -> Iterator[Panels]:
         for name, axes in panels.items():
             axes.set(title=_TITLES[name], aspect=shape * width / height)
             _frame(axes, camera)
-            scales[name] = _colour_bar(axes, name, ranges[name], shape)
+            scales[name] = _colour_bar(axes, name, ranges[name], shape, saved.units)
+            if camera.dimension == 2 and "length" in saved.units:
+                x, y = (style.labelled(axis, saved.units, "{length}") for axis in "xy")
+                axes.set(xlabel=x, ylabel=y)
+                axes.label_outer()
             if np.ptp(grid["subdomain"]):
                 axes.plot([], [], color=style.INK, linewidth=0.6, label="cut")
             mark(axes, saved, camera.project, named=name == "estimate")
@@ -110,7 +115,9 @@ def _frame(axes: Any, camera: Camera) -> None:
             )
 
 
-def _colour_bar(axes: Any, name: str, ranges: np.ndarray, shape: float) -> Any:
+def _colour_bar(
+    axes: Any, name: str, ranges: np.ndarray, shape: float, units: dict[str, str]
+) -> Any:
     """Add a scale that suits most frames, and points to where a few go beyond it."""
     least, most = ranges.min(), ranges.max()
     low, high = np.quantile(ranges[:, 0], 0.15), np.quantile(ranges[:, 1], 0.85)
@@ -121,6 +128,7 @@ def _colour_bar(axes: Any, name: str, ranges: np.ndarray, shape: float) -> Any:
     scale = require("matplotlib.cm", "plot").ScalarMappable(norm, style.COLOUR_MAPS[name])
     slender = float(np.clip(45 * shape, 8, 28))
     bar = axes.figure.colorbar(scale, ax=axes, extend=ends, aspect=slender, pad=0.02)
+    bar.set_label(style.unit(units, "{value}"))
     bar.outline.set_visible(False)
     return scale
 

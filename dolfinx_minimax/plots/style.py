@@ -1,7 +1,7 @@
 """The look that all pictures share."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from dolfinx_minimax.errors import require
@@ -54,6 +54,19 @@ def add_legend(figure: Any, panels: Iterable[Any]) -> None:
     if entries:
         columns = min(len(entries), 6 if sum(map(len, entries)) < 80 else 3)
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+
+
+def unit(units: Mapping[str, str], pattern: str) -> str:
+    """Fill in a pattern such as ``"{length}/{time}"``; "" if a unit in it has no name."""
+    try:
+        return pattern.format(**units)
+    except KeyError:
+        return ""
+
+
+def labelled(name: str, units: Mapping[str, str], pattern: str) -> str:
+    """Return the label of an axis, with its :func:`unit` if that is known."""
+    return name + unit(units, f" ({pattern})")
 
 
 def shortened(name: str, length: int) -> str:

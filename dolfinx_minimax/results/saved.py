@@ -48,8 +48,22 @@ class Saved:
     @cached_property
     def is_nonnegative(self) -> bool:
         """Whether the run's probes were made nonnegative, which a certificate's are not."""
+        return self._summary.get("nonnegative", False)
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The names that the run was given for the units of value, length, time and mass."""
+        return self._summary.get("units", {})
+
+    @property
+    def probe_kinds(self) -> dict[str, str]:
+        """Whether each probe of the run is a point, a mean, a total or a form."""
+        return self._summary.get("probes", {})
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
         with _intact(self.folder / "summary.json") as path:
-            return path.is_file() and json.loads(path.read_bytes()).get("nonnegative", False)
+            return json.loads(path.read_bytes()) if path.is_file() else {}
 
     @cached_property
     def stations(self) -> dict[str, Columns]:

@@ -14,6 +14,7 @@ from dolfinx_minimax.estimation.budget import TERMS
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of, warn_of_concerns
 from dolfinx_minimax.estimation.state import Innovations, State
 from dolfinx_minimax.formats.geography import Projection
+from dolfinx_minimax.formats.units import check_units
 from dolfinx_minimax.parallel import largest, on_root
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.results import checkpoint, folder, identity, paraview, reports
@@ -50,6 +51,7 @@ class ResultWriter:
         projection: The mesh's projection, to add longitudes and latitudes to ``readings.csv``.
         model: Anything that JSON can hold; a checkpoint written with another is refused.
         nonnegative: Write frames and probes without negative values, and with the same mass.
+        units: Names for the units of "value", "length", "time" and "mass", which plots show.
 
     Attributes:
         summary: The contents of ``summary.json``. Add your own entries before closing.
@@ -71,8 +73,10 @@ class ResultWriter:
         projection: Projection | None = None,
         model: Mapping[str, Any] | None = None,
         nonnegative: bool = False,
+        units: Mapping[str, str] | None = None,
     ):
         self.summary: dict[str, Any] = {}
+        self._labels = {"units": check_units(units), "probes": {p.name: p.kind for p in probes}}
         self._path, self._estimator = Path(path), estimator
         self._origin, self._projection = origin, projection
         self._nodes = estimator.transport.nodes
@@ -231,6 +235,6 @@ class ResultWriter:
         reports.write_readings(self._path, table, self._origin, self._projection)
         summary = reports.summarise(estimator, table, seconds)
         summary["warnings"] += self._shown.concerns
-        summary |= {"nonnegative": self._nonnegative} | self.summary
+        summary |= {"nonnegative": self._nonnegative} | self._labels | self.summary
         folder.write_json(self._path / "summary.json", summary)
         return summary

@@ -38,13 +38,13 @@ def test_a_band_claims_no_more_than_is_certified(tmp_path):
     assert command("run", tmp_path) == 0
     with (tmp_path / "out" / "probes.csv").open("a") as file:
         file.write("1.1,inta")  # as a run that is going on may leave it
-    assert legend(dm.plot_probes(tmp_path / "out")) == ["estimate", "± spread (no bound)"]
+    assert legend(dm.plot_probes(tmp_path / "out")) == ["estimate", "± spread (a rough guide)"]
     assert command("certify", tmp_path) == 0  # the spike is far beyond the stated limits
     assert "void" in legend(dm.plot_probes(tmp_path / "out"))[1]
     write_case(tmp_path, transport={"source": 5.0})
     assert command("run", tmp_path, "--overwrite") == 0
     with pytest.warns(UserWarning, match="not for this run"):
-        assert legend(dm.plot_probes(tmp_path / "out"))[1] == "± spread (no bound)"
+        assert legend(dm.plot_probes(tmp_path / "out"))[1] == "± spread (a rough guide)"
 
 
 def test_readings_are_drawn_against_their_forecasts(named):

@@ -7,6 +7,7 @@ import json
 import re
 import shlex
 import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -39,6 +40,12 @@ def blocks(page, language):
 
 
 EXAMPLES = {f"{p.stem}-{i}": code for p in PAGES for i, code in enumerate(blocks(p, "python"), 1)}
+# In a fresh process, some builds of DOLFINx find MPI only if mpi4py is loaded first. Starting one
+# is slow, so for each module that an example loads first, the shortest such example gets one.
+FRESH = {
+    re.findall(r"^(?:from|import) (mpi4py|dolfinx\w*)", EXAMPLES[name], re.MULTILINE)[0]: name
+    for name in sorted(EXAMPLES, key=lambda name: -len(EXAMPLES[name]))
+}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -47,14 +54,10 @@ def test_a_python_example_runs(name, tmp_path, monkeypatch, request):
         bay = request.getfixturevalue("shared_data") / "flows" / "sfbofs_fvcom.nc"
         (tmp_path / "bay.nc").symlink_to(bay)
     monkeypatch.chdir(tmp_path)
-    exec(compile(EXAMPLES[name], name, "exec"), {"__name__": "__main__"})
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_a_python_example_loads_mpi_before_dolfinx(name):
-    """In a fresh process, some builds of DOLFINx find the MPI library only then."""
-    modules = re.findall(r"^(?:from|import) (mpi4py|dolfinx\w*)", EXAMPLES[name], re.MULTILINE)
-    assert modules[0] != "dolfinx"
+    if name in FRESH.values():
+        subprocess.run([sys.executable, "-c", EXAMPLES[name]], check=True, timeout=300)
+    else:
+        exec(compile(EXAMPLES[name], name, "exec"), {"__name__": "__main__"})
 
 
 def test_the_example_in_the_readme_is_short():

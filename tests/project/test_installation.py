@@ -88,3 +88,13 @@ def test_one_sensor_and_two_subdomains_on_four_ranks_with_a_cold_cache(tmp_path)
 def test_a_later_dolfinx_is_refused(tmp_path):
     code = "import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.12.0'; import dolfinx_minimax"
     assert "this is version 0.12.0" in call(sys.executable, "-c", code, cwd=tmp_path).stderr
+
+
+def test_without_a_compiler_the_command_says_so_in_one_line(tmp_path):
+    (tmp_path / "case.toml").write_text(TINY)
+    (tmp_path / "one.csv").write_text("time,x,value\n")
+    command = sys.executable, "-m", "dolfinx_minimax", "run", "case.toml", "--out", "out"
+    done = call(*command, cwd=tmp_path, CC="absent-cc", XDG_CACHE_HOME=tmp_path / "cache")
+    assert done.returncode == 1
+    (line,) = done.stderr.splitlines()
+    assert "C compiler 'absent-cc'" in line
