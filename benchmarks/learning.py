@@ -21,15 +21,17 @@ import dolfinx_minimax as dm
 def compare(label, pairs):
     """Show pairs of an error and a time, without learning and with it."""
     errors, seconds = np.transpose(pairs, (2, 1, 0))
-    for name, values in zip(("without", "with"), errors, strict=True):
-        show(f"{label}, late error {name} learning", values, ".1%")
+    for name, values in zip(
+        ("without learning", "with it", "in the true flow"), errors, strict=False
+    ):
+        show(f"{label}, late error {name}", values, ".1%")
     show(f"{label}, ratio of the errors", errors[1] / errors[0])
     print(f"  of their means {errors[1].mean() / errors[0].mean():.3f}", end="; ")
     print(f"of the times {seconds[1].sum() / seconds[0].sum():.2f}", flush=True)
 
 
 def twins():
-    for flow in ("rotation", "loop"):
+    for flow in ("rotation", "sway", "loop"):
         SparseNetwork(flow, 0).filter(3, limits={"velocity": 0.04}).step()  # compiles the forms
         for faster, degrees in ((1.1, 6), (1, 0)):
             cases = [SparseNetwork(flow, s, faster=faster, degrees=degrees) for s in SEEDS]
@@ -40,8 +42,8 @@ def twins():
             compare(f"{flow}, {faster - 1:.0%} and {degrees}° off", pairs)
 
 
-def bay_twin(water, seed, sizes, stronger=1.15, hours=9):
-    """Return the late error and the seconds for each size, with a spill that nobody saw."""
+def bay_twin(water, seed, kind, known=False, stronger=1.15, hours=9, size=0.03):
+    """Return the late error and the seconds without learning, with it, and in the true flow."""
     rng = np.random.default_rng(seed)
     buoys, centre = water.draw(rng, scattered=False)
     width, times = rng.uniform(300, 500), sf.STEP * np.arange(1, round(hours * 3600 / sf.STEP) + 1)
@@ -49,9 +51,9 @@ def bay_twin(water, seed, sizes, stronger=1.15, hours=9):
     def spill(x):
         return np.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / (2 * width**2))
 
-    currents = water.flow.for_water_column()
+    currents = water.flow.for_water_column() if kind == "deep" else water.flow
     release = {"initial": spill, "velocity": lambda x, t: stronger * currents(x, t)}
-    truth = water.truth(release, "deep", np.vstack([buoys, water.grid]), times)
+    truth = water.truth(release, kind, np.vstack([buoys, water.grid]), times)
     read, truth = np.split(truth, [len(buoys)], axis=1)
     read = read + rng.normal(0, sf.NOISE, read.shape)
     readings = [
@@ -65,17 +67,23 @@ def bay_twin(water, seed, sizes, stronger=1.15, hours=9):
         for at, values in ((buoys, read), (water.grid, truth))
     ]
     coarse, found = sf.Bay(water.data, 0), []
-    for size in sizes:
+    for velocity, error in ((currents, 0), (currents, size), (release["velocity"], 0)):
         began = time.perf_counter()
         transport = dm.Transport(
             fem.functionspace(coarse.mesh, ("Lagrange", 1)),
-            velocity=coarse.flow,
-            depth=coarse.depth,
+            velocity=velocity,
+            depth=coarse.depth if kind == "deep" else None,
+            initial=spill if known else 0.0,
             diffusivity=sf.DIFFUSIVITY,
             facet_tags=coarse.coast(),
             boundaries={1: dm.Boundary.wall()},
         )
-        uncertainty = dm.Uncertainty(initial=1.0, model=1e-4, length=500.0, velocity=size)
+        uncertainty = dm.Uncertainty(
+            initial=0.0 if known else 1.0,
+            model=1e-5 if known else 1e-4,
+            length=500.0,
+            velocity=error,
+        )
         estimator, misses = dm.MinimaxFilter(transport, uncertainty, dt=sf.STEP), []
         for state in estimator.run(readings, until=times[-1]):
             seen = state.innovations
@@ -83,15 +91,16 @@ def bay_twin(water, seed, sizes, stronger=1.15, hours=9):
                 np.linalg.norm((seen.values - seen.forecasts - seen.moved)[seen.sources == 1])
             )
         late = slice(len(times) // 2, None)
-        error = sum(misses[late]) / np.linalg.norm(truth[late], axis=1).sum()
-        found.append((error, time.perf_counter() - began))
+        missed = sum(misses[late]) / np.linalg.norm(truth[late], axis=1).sum()
+        found.append((missed, time.perf_counter() - began))
     return found
 
 
 def bay():
     water = sf.Bay(sf.DATA, 1)
-    bay_twin(water, 0, (0, 0.03), hours=0.2)  # compiles the forms
-    compare("The bay", [bay_twin(water, seed, (0, 0.03)) for seed in SEEDS])
+    for kind in ("walled", "deep"):
+        bay_twin(water, 0, kind, hours=0.2)  # compiles the forms
+        compare(f"The bay, {kind}", [bay_twin(water, seed, kind) for seed in SEEDS])
 
 
 def measured():

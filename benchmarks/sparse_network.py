@@ -17,6 +17,8 @@ DT, WIDTH, NOISE, SENSORS = 0.1, 0.2, 0.02, 40
 class SparseNetwork:
     """On [0, 3]², in the loop's flow (``"loop"``) or a steady rotation (``"rotation"``).
 
+    The loop carries plumes out and in again. A smaller circle (``"sway"``) keeps them inside.
+
     The filter's velocity is the true one times ``faster``, and turned by ``degrees``.
     """
 
@@ -37,12 +39,16 @@ class SparseNetwork:
     def velocity(self, x, t):
         if self.flow == "loop":
             return 0.12 * np.sin(t / 10), 0.24 * np.cos(t / 5)
+        if self.flow == "sway":
+            return 0.2 * np.cos(t / 3), 0.2 * np.sin(t / 3)
         return 0.2 * (1.5 - x[1]), 0.2 * (x[0] - 1.5)
 
     def truth(self, x, t):
         if self.flow == "loop":
             drift = 0.6 + 1.2 * (1 - np.cos(t / 10)), 1.5 + 1.2 * np.sin(t / 5)
             centres = self._centres * (1, 0.4) + drift
+        elif self.flow == "sway":
+            centres = 0.5 * self._centres + (1.5 + 0.6 * np.sin(t / 3), 1.5 - 0.6 * np.cos(t / 3))
         else:
             cos, sin = np.cos(0.2 * t), np.sin(0.2 * t)
             centres = 1.5 + self._centres @ [[cos, sin], [-sin, cos]]
@@ -80,7 +86,7 @@ class SparseNetwork:
         return dm.MinimaxFilter(transport, uncertainty, decomposition, dt=DT, **options)
 
     def run(self, boxes, cells=36, spikes=0.0, since=0, **options):
-        """Return the error from step ``since`` on, and the seconds that the filter took, set-up included."""
+        """Return the error from step ``since`` on, and the filter's seconds, set-up included."""
         readings, began = self.readings(spikes), time.perf_counter()
         estimator = self.filter(boxes, cells, **options)
         states = list(estimator.run(readings, until=self.times[-1]))

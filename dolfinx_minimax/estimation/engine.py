@@ -93,7 +93,17 @@ class Engine:
             if is_active:
                 correction = gains.correction(stepping, accepted, np.flatnonzero(innovations.used))
             if responses:
-                correction = Chain((correction, *learning.learn(correction, responses, foreseen)))
+                correction = Chain(
+                    (
+                        correction,
+                        *learning.learn(
+                            correction,
+                            responses,
+                            foreseen,
+                            np.hypot(innovations.spreads, innovations.noise),
+                        ),
+                    )
+                )
             state = correction.apply(foreseen).state
             if len(accepted):
                 moved = batch.network.read(state - foreseen.state, model.storage.shares)

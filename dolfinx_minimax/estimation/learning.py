@@ -7,6 +7,9 @@ The local Riccati equations know nothing of these few numbers ``θ``. The state'
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +23,9 @@ from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.uncertainty import Limits
 
 _MEMORY = 20.0  # times that the water takes to cross the length of the flow's error
+_PLAUSIBLE = 3.0  # times its usual square, where an innovation has half its weight
+_ALIKE, _MOST_WORTH = 4.0, 10.0  # successive innovations that count as one; a limit on their worth
+_REMEMBERED = 10_000  # readings, for what is usual
 _TOO_LARGE = 3.0  # times the stated size
 
 
@@ -35,6 +41,7 @@ class Learnt:
         responses: ``V``, a state for each entry.
         flow: The correction of the velocity, as a state for each axis.
         change: Its root mean square, and the largest so far.
+        surprise: The sum of recent innovations' squares over their variances, and their number.
     """
 
     stations: tuple[str, ...]
@@ -44,6 +51,7 @@ class Learnt:
     responses: np.ndarray
     flow: np.ndarray
     change: tuple[float, float] = 0.0, 0.0
+    surprise: tuple[float, float] = 1.0, 1.0
 
     @property
     def modes(self) -> int:
@@ -69,24 +77,20 @@ class Learnt:
 class Lesson:
     """Moves ``θ`` by a ``gain`` times the innovations that are ``used``, and the state with it."""
 
-    model: Model
+    comm: MPI.Comm
     gain: np.ndarray
     responses: np.ndarray
     used: np.ndarray
 
-    def change(self, signals: Signals) -> np.ndarray:
-        """Return that of ``θ``."""
-        return self.gain @ (signals.readings - signals.forecasts)[self.used]
-
     def apply(self, signals: Signals) -> Signals:
         """Return the signals with the new state and offsets."""
-        change = self.change(signals)
+        change = self.gain @ (signals.readings - signals.forecasts)[self.used]
         offsets = signals.offsets + change[len(change) - len(signals.offsets) :]
         return signals._replace(state=signals.state + self.responses @ change, offsets=offsets)
 
     def transpose(self, weights: Signals) -> Signals:
         """Return the weights before it."""
-        change = total(self.model.layout.comm, self.responses.T @ weights.state)
+        change = total(self.comm, self.responses.T @ weights.state)
         change[len(change) - len(weights.offsets) :] += weights.offsets
         innovations = np.zeros(weights.readings.shape)
         innovations[self.used] = self.gain.T @ change
@@ -118,15 +122,14 @@ class Learning:
         old, limits = self.state, sensors.offsets
         new = [name for name in limits if name not in old.stations]
         variances = np.square([limits[name] for name in new])
-        self.state = state = dataclasses.replace(
-            old,
+        self._change(
             stations=(*old.stations, *new),
             values=np.append(old.values, np.zeros(len(new))),
             covariance=linalg.block_diag(old.covariance, np.diag(variances)),
             precisions=np.append(old.precisions, 1 / variances),
             responses=np.pad(old.responses, ((0, 0), (0, len(new)))),
         )
-        precisions = state.precisions.copy()
+        state, precisions = self.state, self.state.precisions.copy()
         for place, name in enumerate(state.stations, start=state.modes):
             precisions[place] = 1 / limits[name] ** 2 if name in limits else precisions[place]
         self._set_precisions(precisions)
@@ -158,30 +161,30 @@ class Learning:
         return step.apply(given)
 
     def learn(
-        self, correction: LinearMap, responses: Signals, foreseen: Signals
+        self, correction: LinearMap, responses: Signals, foreseen: Signals, expected: np.ndarray
     ) -> tuple[LinearMap, ...]:
-        """Finish the step, given what the local filters make of the readings; return the rest."""
-        state, lessons = self.state, tuple[LinearMap, ...]()
-        state = dataclasses.replace(state, responses=correction.apply(responses).state)
+        """Finish the step, and return what has to follow the local filters' ``correction``.
+
+        ``expected`` is the root mean square of each innovation that the spread and noise suggest.
+        """
+        lessons: tuple[LinearMap, ...] = ()
+        self._change(responses=correction.apply(responses).state)
         if isinstance(correction, Correction):
-            seen = responses.forecasts[correction.used]
-            weighed = correction.weigh(seen)
+            used, seen = correction.used, responses.forecasts[correction.used]
+            innovations = (foreseen.readings - foreseen.forecasts)[used]
+            trust = self._trust(innovations, expected[used], seen)[:, None]
+            weighed, state = trust * correction.weigh(trust * seen), self.state
             covariance = _informed(state.covariance, seen.T @ weighed, at_least=0)
-            lesson = Lesson(self._model, covariance @ weighed.T, state.responses, correction.used)
+            gain, comm = covariance @ weighed.T, self._model.layout.comm
             # Every rank has to find the same flow to the last bit, or their caches would differ.
-            values, covariance = self._model.layout.comm.bcast(
-                (state.values + lesson.change(foreseen), covariance)
-            )
-            state, lessons = (
-                dataclasses.replace(state, values=values, covariance=covariance),
-                (lesson,),
-            )
+            values, covariance = comm.bcast((state.values + gain @ innovations, covariance))
+            self._change(values=values, covariance=covariance)
+            lessons = (Lesson(comm, gain, state.responses, used),)
         if modes := self._modes:
-            flow = modes.shapes @ state.values[: state.modes]
+            flow = modes.shapes @ self.state.values[: self.state.modes]
             size = math.sqrt(modes.mean_squares(flow[..., None])[0])
-            change, flow = (size, max(size, state.change[1])), self._model.layout.to_state(flow)
-            state = dataclasses.replace(state, flow=flow, change=change)
-        self.state = state
+            change = size, max(size, self.state.change[1])
+            self._change(flow=self._model.layout.to_state(flow), change=change)
         return lessons
 
     def concerns(self) -> dict[str, str]:
@@ -202,20 +205,36 @@ class Learning:
                 )
         return found
 
+    def _trust(self, innovations: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Return factors on the innovations for learning the flow. Offsets alone stay linear.
+
+        Limits are generous, so an innovation of the usual size tells more than they suggest. One
+        far beyond that, as from a plume that nobody foresaw, is not for the flow to explain.
+        """
+        (squares, count), learnable = self.state.surprise, self.state.variances(seen)
+        if not self._modes:
+            return np.ones(len(seen))
+        usual, others = squares / count, np.maximum(expected**2 - learnable, 1e-9 * expected**2)
+        kept, found = min(_REMEMBERED / count, 1), np.minimum(innovations**2 / others, 1)
+        self._change(surprise=(kept * squares + float(found.sum()), kept * count + len(found)))
+        worth = 1 / min(max(_ALIKE * usual, 1 / _MOST_WORTH), 1)
+        surprises = innovations**2 / (_PLAUSIBLE * (usual * others + learnable) + 1e-300)
+        return math.sqrt(worth) / np.hypot(1, surprises)
+
     def _forget(self, share: float) -> None:
         """Let the flow's part of the covariance drift back towards that without readings."""
         state = self.state
         kept = np.where(np.arange(len(state.values)) < state.modes, math.exp(-share), 1)
-        covariance = np.outer(kept, kept) * state.covariance
-        covariance += np.diag((1 - kept**2) / state.precisions)
-        self.state = dataclasses.replace(state, covariance=covariance)
+        fresh = np.diag((1 - kept**2) / state.precisions)
+        self._change(covariance=np.outer(kept, kept) * state.covariance + fresh)
 
     def _set_precisions(self, precisions: np.ndarray) -> None:
         if (added := precisions - self.state.precisions).any():
             covariance = _informed(self.state.covariance, np.diag(added))
-            self.state = dataclasses.replace(
-                self.state, covariance=covariance, precisions=precisions
-            )
+            self._change(covariance=covariance, precisions=precisions)
+
+    def _change(self, **changes: Any) -> None:
+        self.state = dataclasses.replace(self.state, **changes)
 
 
 def _informed(covariance: np.ndarray, information: np.ndarray, at_least: float = -1) -> np.ndarray:

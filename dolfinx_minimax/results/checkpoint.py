@@ -142,7 +142,7 @@ def _read_snapshot(
         np.array(sums.get("precisions", ())),
         np.empty((len(order.numbers), len(values))),
         np.empty((len(order.numbers), blank.learnt.flow.shape[1])),
-        tuple(sums.get("change", (0.0, 0.0))),
+        **{name: tuple(sums[name]) for name in ("change", "surprise") if name in sums},
     )
     snapshot = dataclasses.replace(blank, estimate=np.empty(len(order.numbers)), learnt=learnt)
     for label, part in order.parts.items():

@@ -207,10 +207,18 @@ def variances(sigma: np.ndarray, rows: Matrix) -> np.ndarray:
     """Return the diagonal of ``rows Σ rowsᵀ``."""
     if isinstance(rows, np.ndarray):
         return np.einsum("ij,ij->i", rows, rows @ sigma)
+    rows = rows.tocsr()
     if rows.nnz == rows.shape[0] and np.diff(rows.indptr).all():
         return rows.data**2 * sigma.diagonal()[rows.indices]
-    row = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    return np.bincount(row, rows.data * (rows @ sigma.T)[row, rows.indices], rows.shape[0])
+    counts = np.diff(rows.indptr)
+    if (width := counts.max(initial=0)) ** 2 > 2 * len(sigma):
+        row = np.repeat(np.arange(len(counts)), counts)
+        return np.bincount(row, rows.data * (rows @ sigma.T)[row, rows.indices], len(counts))
+    # Short rows need only their own few entries.
+    places = (rows.indptr[:-1, None] + np.arange(width)).clip(max=rows.nnz - 1)
+    values, columns = rows.data[places] * (np.arange(width) < counts[:, None]), rows.indices[places]
+    blocks = sigma.ravel("K").take(columns[:, :, None] * len(sigma) + columns[:, None])
+    return np.einsum("ri,ri->r", values, np.einsum("rij,rj->ri", blocks, values))
 
 
 def _diffused(mass: np.ndarray, stiffness: np.ndarray, dimension: int) -> np.ndarray:
