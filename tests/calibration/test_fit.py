@@ -7,6 +7,8 @@ import pytest
 from helpers import unit_space
 
 import dolfinx_minimax as dm
+from dolfinx_minimax.calibration.fit import Misfit
+from dolfinx_minimax.calibration.report import describe
 from dolfinx_minimax.cli import main
 
 SPEED, DIFFUSIVITY = 0.6, 1e-3
@@ -131,3 +133,40 @@ def test_the_command_writes_a_case_that_runs_as_it_is(shared_tmp):
     assert summary["stations"]["A"]["rms_innovation"] < 0.05
     assert summary["stations"]["B"]["bias"] == pytest.approx(5, abs=0.05)
     assert summary["warnings"][-1].startswith("station B: innovations of 5")
+
+
+def spill(p):
+    return {"velocity": SPEED, "diffusivity": p["mixing"], "initial": lambda x: plume(x[0], 0)}
+
+
+@pytest.mark.parametrize(("guess", "range"), [(0.5, (0, 1e7)), (1e4, (1e-12, 1e9))])
+def test_the_answer_is_found_in_a_sliver_of_the_range(guess, range):
+    result = fit({"mixing": dm.Parameter(guess, range=range)}, spill, until=0.9, model=0.01)
+    assert result.values["mixing"] == pytest.approx(DIFFUSIVITY, rel=0.1)
+    assert not (result.undetermined or result.at_limit or result.not_found)
+
+
+def late_spill(p):
+    """The plume is released at the time ``when``, where it would have drifted by 0.2."""
+    release = dm.Release([0.2 + 0.2 * SPEED], mass=0.05 * np.sqrt(2 * np.pi), time=p["when"])
+    return {"velocity": SPEED, "diffusivity": 5e-3, "releases": release}
+
+
+def test_a_time_far_from_its_first_guess_is_found():
+    result = fit({"when": dm.Parameter(700.0, range=(0, 1e4))}, late_spill, until=0.9, model=0.01)
+    assert result.values["when"] == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_search_that_fails_says_so_and_is_no_worse_than_its_start():
+    with pytest.warns(UserWarning, match="the search found no value of when"):
+        result = fit({"when": dm.Parameter(7.0, range=(5, 10))}, late_spill, until=0.5, model=0.01)
+    assert (result.not_found, result.undetermined) == (("when",), {})
+    assert result.after == result.before
+    assert "data" not in next(describe(result))
+
+
+def test_the_report_has_enough_digits_to_show_a_change():
+    misfits = Misfit(0.123411, 0.5), Misfit(0.123402, 0.5)
+    lines = list(describe(dm.Fit({"t": 1.7e9 + 12.5}, {"t": 0.3}, {}, (), *misfits, 1)))
+    assert lines[0] == "t = 1700000012.5 ± 0.3"
+    assert "0.123411 before, 0.123402 after" in lines[1]

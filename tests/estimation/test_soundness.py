@@ -78,6 +78,6 @@ def test_held_gains_thaw_when_the_flow_or_the_sensors_change(monkeypatch):
 
 
 def test_a_subdomain_that_no_sensor_reaches_has_no_riccati_matrix():
-    estimator = channel(1.0, spread=False)
-    last(estimator.run(dm.Readings(0.1, [0.05], 1.0, 0.1), until=0.2))
-    assert list(control_of(estimator).snapshot().filters) == [0]
+    estimator = channel(1.0, parts=4, spread=False, method=dm.DefaultMethod(halo=1))
+    last(estimator.run(dm.Readings(0.1, [0.01], 1.0, 0.1), until=0.2))
+    assert list(control_of(estimator).snapshot().filters) == [0, 1]  # the second is in its halo

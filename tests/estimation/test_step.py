@@ -17,12 +17,13 @@ from dolfinx_minimax.estimation.step import coupler
 from dolfinx_minimax.estimation.step.chain import Signals
 
 pytestmark = pytest.mark.parallel
-SAME_ON_ALL_RANKS = "readings", "forecasts"
+SAME_ON_ALL_RANKS = "readings", "forecasts", "offsets"
 STEPS = {
     "midpoint": {},
     "stiff substeps in rising water": {"decay": 12.0, "depth": lambda x, t: 1 + x[0] * t},
     "exact factors": {"diffusivity": 1e3},
     "lattice": {"cells": 18},
+    "learning": {"error": 0.1},
     "paper": {"method": "paper"},
 }
 
@@ -32,13 +33,14 @@ def test_each_link_of_a_step_has_its_transpose(name, monkeypatch):
     monkeypatch.setattr(lattice, "_FEW_CELLS", 0)
     model = {"velocity": lambda x: [0.5 + x[1], 0.2 - x[0]], "diffusivity": 1e-3} | STEPS[name]
     V, method = unit_space("triangle", model.pop("cells", 6)), model.pop("method", "default")
-    uncertainty = dm.Uncertainty(initial=1.0, model=0.2, length=0.5)
+    error = model.pop("error", 0)
+    uncertainty = dm.Uncertainty(initial=1.0, model=0.2, length=0.5, velocity=error)
     boxes = dm.Decomposition.boxes(V.mesh, (3, 2))
     control = control_of(
         dm.MinimaxFilter(dm.Transport(V, **model), uncertainty, boxes, dt=0.1, method=method)
     )
     smeared = dm.Readings(0.07, (0.32, 0.48), 1.0, 0.1, kernel=bump((0, 0), 0.1))
-    control.expect([dm.Readings(**random_readings(0, 6, 0.1, stations=2)), smeared])
+    control.expect([dm.Readings(**random_readings(0, 6, 0.1, stations=2), offset=error), smeared])
     step = control.advance(control.clock.after(0))
 
     def draw(seed, *columns):

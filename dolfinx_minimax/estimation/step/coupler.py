@@ -131,6 +131,8 @@ class Coupler:
         else:  # multigrid would fail on thin cells
             solver.setType("gmres")
             solver.setGMRESRestart(100)
+            # So long a basis loses its orthogonality otherwise.
+            PETSc.Options(solver.getOptionsPrefix()).setValue("ksp_gmres_modifiedgramschmidt", True)
             factors.setType("asm")
             factors.setASMOverlap(2)
             factors.setASMLocalSubdomains(layout.owned // _LARGEST_BLOCK + 1)
