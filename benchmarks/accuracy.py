@@ -1,5 +1,7 @@
 """Measures the estimation errors that docs/experiments.md states. Name parts to run only those."""
 
+import functools
+import itertools
 import sys
 import tempfile
 from pathlib import Path
@@ -59,21 +61,32 @@ def spikes():
             show(f"{flow}, {share:.0%} spikes, gate {gate}, over the clean error", errors / clean)
 
 
+def paper_errors(experiment, V, build):
+    for seed in SEEDS:
+        score = Score(experiment, V)
+        for state in build().run(experiment.readings(V, seed), until=experiment.steps * DT):
+            score.add(state)
+        yield score.estimation_error
+
+
 def paper_setups():
-    for experiment in (CHANNEL, LOOP):
-        for degree in (1, 3):
-            V, errors = experiment.space(degree), []
-            for seed in SEEDS:
-                score, estimator = (
-                    Score(experiment, V),
-                    experiment.filter(V, "default", spread=False),
-                )
-                for state in estimator.run(
-                    experiment.readings(V, seed), until=experiment.steps * DT
-                ):
-                    score.add(state)
-                errors.append(score.estimation_error)
-            show(f"{experiment.name}, default method, degree {degree}", errors, ".2%")
+    for degree, experiment in itertools.product((1, 3), (CHANNEL, LOOP)):
+        V = experiment.space(degree)
+        build = functools.partial(experiment.filter, V, "default", spread=False)
+        errors = list(paper_errors(experiment, V, build))
+        show(f"{experiment.name}, default method, degree {degree}", errors, ".2%")
+
+
+def stated_weights():
+    """The weights that docs/uncertainty.md leads to, with a speed that may be 5% off."""
+    for experiment, speed in ((CHANNEL, 0.2), (LOOP, 0.24)):
+        V, width = experiment.space(), experiment.width(0)
+        peak, tuned = 1 / (2 * np.pi * width**2), experiment.filter(V, "default", spread=False)
+        limits = dm.Uncertainty(initial=peak, model=0.05 * speed * peak / width, length=width)
+        parts = tuned.transport, limits, tuned.decomposition
+        build = functools.partial(dm.MinimaxFilter, *parts, dt=DT, spread=False)
+        label = f"{experiment.name}, initial {peak:.3g}, model {limits.model:.3g}, length {width}"
+        show(label, list(paper_errors(experiment, V, build)), ".2%")
 
 
 def measured_tracers():
@@ -89,7 +102,10 @@ def measured_tracers():
             show(f"Antietam Creek at {', '.join(errors)}, {fitted=}", list(errors.values()), ".1%")
 
 
-PARTS = {part.__name__: part for part in (cuts, refinement, spikes, paper_setups, measured_tracers)}
+PARTS = {
+    part.__name__: part
+    for part in (cuts, refinement, spikes, paper_setups, stated_weights, measured_tracers)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -94,6 +94,14 @@ def test_a_reading_does_not_correct_the_water_beyond_a_dike(cells, degree, parts
     assert 0.55 < found[1] < 0.95  # exp(−1/2), and more for the shores on both sides
 
 
+def test_nor_near_the_end_of_a_dike():
+    readings = dm.Readings(1, [[640, 95]], 1.0, 0.01)
+    (beyond,) = seen_at(
+        [[640, 125]], box([800, 220], [40, 11], water), readings, parts=(1, 1), length=60.0
+    )
+    assert beyond == pytest.approx(np.exp(-((140 / 60) ** 2) / 2), abs=0.06)
+
+
 @pytest.mark.parametrize("cells", [[20, 11], [80, 22]])
 @pytest.mark.parametrize("tide", [0, 0.1])
 def test_nor_beyond_dry_ground(cells, tide):

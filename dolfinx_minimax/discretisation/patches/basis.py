@@ -149,8 +149,8 @@ class SplineBasis:
         columns = np.searchsorted(used, columns[kept]).astype(np.int32)
         self.functions = sparse.csr_array((values[kept], columns, starts), shape=(count, len(used)))
         if water is not None:
-            self.functions, whole = split_at_land(self.functions, water), used[columns]
-            used = whole[np.unique(self.functions.indices, return_index=True)[1]]
+            self.functions, origins = split_at_land(self.functions, water)
+            used = used[origins]
         self._indices = np.unravel_index(used, tuple(intervals[axes] + _DEGREE))
         self._transposed = self.functions.T  # shares the entries
         is_small = len(used) <= _FEW_ROWS and count * len(used) <= _FEW_ENTRIES
