@@ -1,5 +1,6 @@
 """Measures what learning the flow's error gains and costs, for docs/learning.md."""
 
+import itertools
 import sys
 import tempfile
 import time
@@ -42,7 +43,7 @@ def twins():
             compare(f"{flow}, {faster - 1:.0%} and {degrees}° off", pairs)
 
 
-def bay_twin(water, seed, kind, known=False, stronger=1.15, hours=9, size=0.03):
+def bay_twin(water, seed, kind, known, stronger=1.15, hours=9, size=0.03):
     """Return the late error and the seconds without learning, with it, and in the true flow."""
     rng = np.random.default_rng(seed)
     buoys, centre = water.draw(rng, scattered=False)
@@ -97,10 +98,12 @@ def bay_twin(water, seed, kind, known=False, stronger=1.15, hours=9, size=0.03):
 
 
 def bay():
-    water = sf.Bay(sf.DATA, 1)
-    for kind in ("walled", "deep"):
-        bay_twin(water, 0, kind, hours=0.2)  # compiles the forms
-        compare(f"The bay, {kind}", [bay_twin(water, seed, kind) for seed in SEEDS])
+    """A known spill on the filter's own mesh leaves the flow as the only error."""
+    for known, kind in itertools.product((True, False), ("walled", "deep")):
+        water = sf.Bay(sf.DATA, refinements=0 if known else 1)
+        bay_twin(water, 0, kind, known, hours=0.2)  # compiles the forms
+        pairs = [bay_twin(water, seed, kind, known) for seed in SEEDS]
+        compare(f"The bay, {kind}, {'a known' if known else 'an unseen'} spill", pairs)
 
 
 def measured():

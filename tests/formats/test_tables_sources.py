@@ -174,8 +174,8 @@ def test_flags_rule_readings_out(read, name, flags):
 @pytest.mark.parametrize("flags", [("0", "1"), ("A", "X")])
 def test_flags_of_no_known_scale_need_good_flags(read, flags):
     text = "time,value,flag\n1,5,{}\n2,6,{}".format(*flags)
-    with pytest.raises(dm.InputError, match="good_flags"):
-        read(text)
+    with pytest.warns(UserWarning, match="all readings are used.*good_flags"):
+        assert not read(text).flagged.any()
     assert_array_equal(read(text, good_flags=flags[0]).values, [5, nan])
 
 

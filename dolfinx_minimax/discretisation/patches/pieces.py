@@ -4,7 +4,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-
 _FOOT = 0.15  # of a function's peak
 
 

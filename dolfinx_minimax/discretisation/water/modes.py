@@ -74,13 +74,14 @@ class FlowModes:
         return max(float(self._strengths[0]), self._size)
 
     def split(self, velocity: np.ndarray, coefficients: np.ndarray) -> list[np.ndarray]:
-        """Return a multiple of the given flow, and what is to be added once it is solenoidal."""
-        faster, turn = coefficients[0], coefficients[1] * self._turns
-        divergent = 0 if self._is_balanced else coefficients[self.following - 1]
-        smooth = self.shapes[..., self.following :] @ coefficients[self.following :]
-        added = self._nodes.on_cells(smooth) - divergent * velocity
-        added += turn * _turned(velocity) if self._turns else 0
-        return [(1 + faster + divergent) * velocity, added]
+        """Return a multiple of the given flow, and a correction that has to be made solenoidal."""
+        if self._is_balanced:
+            return [velocity, self._nodes.on_cells(self.shapes @ coefficients)]
+        # The divergent part is the flow less its solenoidal part.
+        faster, divergent = coefficients[[0, self.following - 1]]
+        others = np.delete(self.shapes, [0, self.following - 1], axis=2)
+        others = self._nodes.on_cells(others @ np.delete(coefficients, [0, self.following - 1]))
+        return [(1 + faster + divergent) * velocity, others - divergent * velocity]
 
     def mean_squares(self, shapes: np.ndarray) -> np.ndarray:
         """Return the mean over the mesh of each of some shapes' squared speed."""

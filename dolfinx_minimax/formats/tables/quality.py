@@ -2,11 +2,11 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, Column
 from dolfinx_minimax.formats.tables.names import bare, fold, stem
 from dolfinx_minimax.formats.tables.numbers import NumberStyle
@@ -148,10 +148,12 @@ def _flags(column: Column, is_filled: np.ndarray, good: Sequence[str] | None) ->
             if verdict != BELOW and cell.lower() not in MISSING_WORDS:
                 verdicts[cell] = GOOD if allowed & {_code(cell), cell.lower()} else BAD
     elif None in verdicts.values() or (codes == {"0", "1"} and _may_be_boolean(column)):
-        raise InputError(
+        warnings.warn(
             f'column "{column.name}" has the quality flags {quoted(sorted(codes))}, whose meaning '
-            "is not certain; list those of the readings to use, as in good_flags = [...]"
+            "is not certain, so all readings are used; list the good ones in good_flags = [...]",
+            stacklevel=2,
         )
+        verdicts = {}
     return np.array([verdicts.get(cell) or GOOD for cell in column.cells], int) * is_filled
 
 
