@@ -43,7 +43,7 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
     state, nodes, report = estimator.state, estimator.transport.nodes, report_of(estimator)
     counts = np.bincount(table["status"], minlength=len(STATUSES)).tolist()
     stations, warnings = _score_stations(table)
-    learnt, warnings = report.learnt, _muted_stations(table) + warnings
+    learnt, warnings = report.learnt, _muted_stations(table, report.sensors.offsets) + warnings
     spreads = np.sqrt(learnt.covariance.diagonal()[learnt.modes :])
     for name, offset, spread in zip(learnt.stations, learnt.offsets, spreads, strict=True):
         stations.get(name, {}).update(offset=offset, offset_spread=spread)
@@ -93,12 +93,13 @@ def _rows(table: Columns, origin: datetime | None, projection: Projection | None
     yield from zip(*(column.tolist() for column in columns.values()), strict=True)
 
 
-def _muted_stations(table: Columns) -> list[str]:
+def _muted_stations(table: Columns, offsets: dict[str, float]) -> list[str]:
     """Return warnings about the stations that disagree with the estimate, and yet leave it be."""
     table = select(table, np.isfinite(table["moved"]))
     names, station = np.unique(table["station"].astype(str), return_inverse=True)
     innovations = table["value"] - table["forecast"]
-    is_far = np.abs(innovations) > _DISAGREEMENT * table["noise"]
+    explained = np.array([offsets.get(name, 0.0) for name in names])
+    is_far = np.abs(innovations) > _DISAGREEMENT * table["noise"] + explained[station]
     terms = is_far, is_far * np.abs(innovations), is_far * table["moved"] * np.sign(innovations)
     counts, gaps, closed = (np.bincount(station, term) for term in terms)
     # Among many readings, a few are far off by chance.

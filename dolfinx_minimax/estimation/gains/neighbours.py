@@ -15,21 +15,16 @@ class Neighbours:
 
     def __init__(self, filters: LocalFilters):
         self._filters, self._route = list(filters), None
-        edges = [
-            local.patch.numbers[np.append(local.patch.edge, local.anchors.nodes)]
-            for local in filters
-        ]
-        self._sizes = [len(edge) for edge in edges]
+        asked = [f.patch.numbers[np.append(f.patch.edge, f.anchors.nodes)] for f in filters]
+        self._sizes = [len(nodes) for nodes in asked]
         if filters.weights.halo and filters.model.layout.subdomains > 1:
             own = [local.patch.numbers[local.patch.own] for local in filters]
-            keys = np.concatenate([np.empty(0, dtype=int), *edges, *own])
-            route, is_edge = (
-                Route.by_key(filters.comm, keys),
-                np.arange(len(keys)) < sum(self._sizes),
-            )
-            is_wanted = route.fetch(route.add_up(is_edge)) > 0
+            keys = np.concatenate([np.empty(0, dtype=int), *asked, *own])
+            route = Route.by_key(filters.comm, keys)
+            is_asked = np.arange(len(keys)) < sum(self._sizes)
+            is_wanted = route.fetch(route.add_up(is_asked)) > 0
             self._route = Route.by_key(filters.comm, keys[is_wanted])
-            wanted = is_wanted[~is_edge]
+            wanted = is_wanted[~is_asked]
             self._rows = [local.lift[np.flatnonzero(wanted[local.patch.dofs])] for local in filters]
             self._variances = [Latest[np.ndarray]() for _ in filters]
 

@@ -58,11 +58,9 @@ class SplitGains:
         """Finish the Riccati step with the readings that are used, and return what they do."""
         with collectively(self.filters.comm):
             gains = [gain for stepper in self._steppers if (gain := stepper.update(batch))]
-        return (
-            Correction(self.filters.patches, gains, used, batch.network)
-            if len(batch)
-            else Chain(())
-        )
+        if not len(batch):
+            return Chain(())
+        return Correction(self.filters.patches, gains, used, batch.network)
 
 
 class _Stepper:
@@ -81,10 +79,8 @@ class _Stepper:
     def forecast(self, stepping: Stepping, known: np.ndarray) -> None:
         local, weights, h = self._local, self._filters.weights, stepping.h
         at_edge, at_anchors = np.split(known, [len(local.patch.edge)])
-        entering, version = (
-            weights.entering(at_edge),
-            (self._filters.model.version, h, stepping.tilt),
-        )
+        entering = weights.entering(at_edge)
+        version = self._filters.model.version, h, stepping.tilt
         self._propagator, inflows = self._model.get(version, lambda: self._make_model(stepping))
         heard = entering.tobytes(), at_anchors.tobytes()
         self._version = version, local.version, weights.version, heard

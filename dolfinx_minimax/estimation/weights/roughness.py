@@ -19,7 +19,7 @@ _JOINED = 0.3  # the least correlation of two places that no land parts
 _FORGOTTEN = 3.0  # lifetimes
 _REACH, _FAINT = 4.0, 1e-6  # in lengths; a correlation that is no more than rounding
 _AMPLY = 3.0
-_ROUNDS = 6
+_ROUNDS, _FEW_FUNCTIONS = 6, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,7 @@ class Places:
         reach = correlations.clip(_FAINT, 1) ** _REACH**-2 - _FAINT**_REACH**-2
         near, reach = (w * areas / (w @ areas)[:, None].clip(1e-300) for w in (correlations, reach))
         sharing = _sharing(abs(rows))
+        rows = as_dense(rows) if rows.shape[1] <= _FEW_FUNCTIONS else rows
         return cls(rows, sizes, positions, functions, correlations, near, reach, sharing)
 
     def variance(self, sigma: np.ndarray, unread: np.ndarray) -> np.ndarray:
@@ -68,7 +69,8 @@ class Places:
         readings. This is a geometric mean, so a far larger uncertainty nearby does not drown it.
         """
         here = variances(sigma, self.rows).clip(1e-300 + 1e-16 * unread.max())
-        own = np.einsum("ij,ij->i", self.near, np.log(np.maximum(unread, here[:, None])))
+        logs = np.maximum(np.log(unread.clip(1e-300)), np.log(here)[:, None])
+        own = np.einsum("ij,ij->i", self.near, logs)
         return np.maximum(np.minimum(self.reach @ sigma.diagonal(), _AMPLY * np.exp(own)), here)
 
     def repeats(
@@ -82,6 +84,8 @@ class Places:
         new = np.column_stack([np.full(len(self.sizes), t), self.functions, self.positions])
         if not len(visits):
             return np.ones(len(new)), new
+        if np.array_equal(visits[:, 1:], new[:, 1:]) and not np.ptp(visits[:, 0]):
+            return np.maximum(lifetimes / (t - visits[0, 0]), 1), new  # as with any fixed network
         apart = np.square(cdist(self.positions, visits[:, 2:], "sqeuclidean") / _SAME_WATER**2)
         apart[self.correlations[:, visits[:, 1].astype(int)] < _JOINED] = np.inf
         ages = t - visits[:, 0]
