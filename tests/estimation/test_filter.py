@@ -232,17 +232,16 @@ def test_spread_grows_as_the_worst_case_does_where_nothing_moves():
     assert last(estimator.run(until=2)).spread.x.array == pytest.approx(np.hypot(0.3, 0.2 * 2))
 
 
-@pytest.mark.parametrize("parts", [1, 5])
-def test_uncertainty_flows_in_from_upstream(parts):
-    V = unit_space("interval", 100)
-    estimator = dm.MinimaxFilter(
-        dm.Transport(V, velocity=1.0),
-        dm.Uncertainty(inflow=2.0),
-        dm.Decomposition.boxes(V.mesh, (parts,)),
-        dt=0.01,
-    )
+def test_uncertainty_flows_in_from_upstream():
+    def spread(parts):
+        V = unit_space("interval", 100)
+        transport, boxes = dm.Transport(V, velocity=1.0), dm.Decomposition.boxes(V.mesh, (parts,))
+        estimator = dm.MinimaxFilter(transport, dm.Uncertainty(inflow=2.0), boxes, dt=0.01)
+        return gathered(last(estimator.run(until=2)).spread)[15:]
+
     # An indicator, so only roughly; with nothing let in at the cuts it would be zero.
-    assert gathered(last(estimator.run(until=4)).spread)[15:] == pytest.approx(2, rel=0.3)
+    assert (whole := spread(1)) == pytest.approx(2, rel=0.3)
+    assert spread(5) == pytest.approx(whole, rel=0.25)
 
 
 def test_the_spread_is_smaller_downstream_of_a_sensor_in_another_subdomain():

@@ -86,9 +86,8 @@ class _Stepper:
         self._version = version, local.version, weights.version, heard
 
         def forecast() -> tuple[Dense, np.ndarray]:
-            self._before = Dense(
-                local.weights.matched(local.state.sigma, local.anchors, at_anchors).T
-            )
+            matched = local.weights.matched(local.state.sigma, local.anchors, at_anchors)
+            self._before = Dense(matched.T)
             disturbance = local.weights.disturbance(inflows, entering)
             sigma = split_forecast(self._before, self._propagator, disturbance, h)
             return sigma, h / 2 * disturbance.diagonal()
@@ -96,7 +95,7 @@ class _Stepper:
         sigma, added = self._forecast.get(self._version, forecast)
         local.expected, past = local.checked(sigma.array), local.state.past
         unread = self._propagator.apply(Dense((past.unread + added)[:, None])).array[:, 0] + added
-        local.note(past=past._replace(unread=unread))
+        local.note(past=past._replace(unread=unread.clip(-1e100, 1e100)))  # growth has no limit
 
     def update(self, batch: Batch) -> LocalGain | None:
         local, weights, sigma, gain = self._local, self._filters.weights, self._local.expected, None
@@ -141,10 +140,8 @@ class _Stepper:
             parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
         if noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]:
             combinations, parts = combine(parts, noise)
-        expected, left = (
-            Dense(local.expected),
-            noise if combinations is None else np.ones(len(combinations)),
-        )
+        left = noise if combinations is None else np.ones(len(combinations))
+        expected = Dense(local.expected)
         sigma, gain = split_update(self._before, self._propagator, expected, left, *parts)
         return sigma.array, LocalGain(local.patch, local.lift, gain, rows, noise, combinations)
 
