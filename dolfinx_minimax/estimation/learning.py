@@ -24,7 +24,6 @@ from dolfinx_minimax.problem.uncertainty import Limits
 
 _MEMORY = 20.0  # times that the water takes to cross the length of the flow's error
 _PLAUSIBLE = 3.0  # times its usual square, where an innovation has half its weight
-_ALIKE, _MOST_WORTH = 4.0, 10.0  # successive innovations that count as one; a limit on their worth
 _REMEMBERED = 10_000  # readings, for what is usual
 _TOO_LARGE = 3.0  # times the stated size
 
@@ -208,8 +207,8 @@ class Learning:
     def _trust(self, innovations: np.ndarray, expected: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """Return factors on the innovations for learning the flow. Offsets alone stay linear.
 
-        Limits are generous, so an innovation of the usual size tells more than they suggest. One
-        far beyond that, as from a plume that nobody foresaw, is not for the flow to explain.
+        An innovation far beyond the usual size, as from a plume that nobody foresaw, is not for
+        the flow to explain. Limits are generous, so they cannot say what is usual.
         """
         (squares, count), learnable = self.state.surprise, self.state.variances(seen)
         if not self._modes:
@@ -217,9 +216,8 @@ class Learning:
         usual, others = squares / count, np.maximum(expected**2 - learnable, 1e-9 * expected**2)
         kept, found = min(_REMEMBERED / count, 1), np.minimum(innovations**2 / others, 1)
         self._change(surprise=(kept * squares + float(found.sum()), kept * count + len(found)))
-        worth = 1 / min(max(_ALIKE * usual, 1 / _MOST_WORTH), 1)
         surprises = innovations**2 / (_PLAUSIBLE * (usual * others + learnable) + 1e-300)
-        return math.sqrt(worth) / np.hypot(1, surprises)
+        return 1 / np.hypot(1, surprises)
 
     def _forget(self, share: float) -> None:
         """Let the flow's part of the covariance drift back towards that without readings."""
