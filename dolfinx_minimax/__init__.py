@@ -4,7 +4,7 @@ from dolfinx_minimax import _platform  # noqa: F401  (says how to get DOLFINx if
 from dolfinx_minimax.calibration.fit import Fit, fit
 from dolfinx_minimax.case import Case
 from dolfinx_minimax.certification.certify import certify
-from dolfinx_minimax.certification.results import Bound, Certificate, WorstCase
+from dolfinx_minimax.certification.results import Bound, Certificate, Exceedance, WorstCase
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.budget import Budget
@@ -23,11 +23,13 @@ from dolfinx_minimax.plots import (
 )
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.probes import Probe
+from dolfinx_minimax.problem.ranges import Limit
 from dolfinx_minimax.problem.readings import Readings, RegionReadings
 from dolfinx_minimax.problem.releases import Release
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
 from dolfinx_minimax.results.certificate import write_certificate
+from dolfinx_minimax.results.certificate_state import CertificateState
 from dolfinx_minimax.results.writer import ResultWriter
 
 __all__ = [
@@ -36,12 +38,15 @@ __all__ = [
     "Budget",
     "Case",
     "Certificate",
+    "CertificateState",
     "ConvergenceError",
     "Decomposition",
     "DefaultMethod",
+    "Exceedance",
     "Fit",
     "GlobalMethod",
     "InputError",
+    "Limit",
     "MinimaxFilter",
     "PaperMethod",
     "Parameter",

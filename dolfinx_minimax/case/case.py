@@ -15,12 +15,14 @@ from dolfinx_minimax.case.period import Period
 from dolfinx_minimax.case.sections import Section, as_list
 from dolfinx_minimax.case.stations import read_probes, read_release, read_sensors
 from dolfinx_minimax.case.values import Values, constant, read_parameters
+from dolfinx_minimax.certification.noise import KINDS
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Method, PaperMethod
 from dolfinx_minimax.formats.meshes import MeshFile
 from dolfinx_minimax.formats.units import check_units
 from dolfinx_minimax.parallel import on_root
+from dolfinx_minimax.problem.ranges import KEYS, Limit
 from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
 
@@ -87,7 +89,7 @@ class Case:
                 velocity=_numbers(limits, "velocity", given, least=0) or 0.0,
                 velocity_length=_numbers(limits, "velocity_length", given, above=0),
                 time=values.number(limits, "time", given),
-                **{key: values.scalar(limits, key, given) for key in _LIMITS},
+                **{key: self._limit(limits, key, given) for key in _LIMITS},
             )
             estimator = MinimaxFilter(
                 transport,
@@ -102,6 +104,16 @@ class Case:
         for release in report_of(estimator).releases:
             release.check_until(self.period.end)
         return estimator
+
+    def _limit(self, section: Section, key: str, given: Mapping[str, float]) -> Any:
+        stated = section.get(key, default=None)
+        if not isinstance(stated, dict) or ("file" in stated and not stated.keys() & KEYS):
+            return self._values.scalar(section, key, given)
+        table = section.table(key).allow(KEYS)
+        table.get("high")
+        ends = {end: self._values.scalar(table, end, given) for end in table.pick("low", "high")}
+        with table.blame():
+            return Limit(**ends, total=_numbers(table, "total", given))
 
     def _transport(self, given: Mapping[str, float]) -> Transport:
         root, values, model = self._root, self._values, self._root.table("transport")
@@ -181,9 +193,14 @@ class Case:
 
     @staticmethod
     def _read_certificate(section: Section) -> dict[str, Any]:
-        section.allow(("confidence", "correlated_noise"))
-        section.get("correlated_noise", bool, False)
-        return section.entries
+        switches = "correlated_noise", "tight", "exceedance"
+        section.allow(("confidence", "noise", "seconds", *switches))
+        for key in switches:
+            section.get(key, bool, False)
+        with section.blame():
+            for key, seconds in section.pick("seconds").items():
+                check_number(key, seconds, least=0)
+        return section.entries | {"noise": section.choice("noise", KINDS, "any")}
 
 
 def _numbers(section: Section, key: str, parameters: Mapping[str, float], **lowest: float) -> Any:

@@ -1,1 +1,1 @@
-"""Certified error bounds: the exact worst case of the coupled filter."""
+"""Certificates: the worst case of the filter, and intervals that hold the truth."""

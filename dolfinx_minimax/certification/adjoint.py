@@ -1,25 +1,52 @@
 """The backward sweep that finds how much each error weighs in a quantity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
-from dolfinx_minimax.discretisation.subdomains.layout import Layout
+from dolfinx_minimax.certification.past import Errors, Past
+from dolfinx_minimax.certification.support import Box, Support
 from dolfinx_minimax.estimation.history import Record
+from dolfinx_minimax.estimation.interfaces import Report, Snapshot
+from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.parallel import total
+from dolfinx_minimax.problem.readings import Readings
+
+KINDS = "initial", "model", "inflow"
+_NEGLIGIBLE = 1e-4  # the share of a column's range at which its past is bounded and not swept
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Quantities ``J = l·(u − û) + w·(y − ŷ)``, with an entry for each.
+
+    Attributes:
+        quantities: Which of the run's quantities is ``l``, or −1 for none.
+        first: The first step in which it has weights.
+        last: The last.
+        sums: Gives ``w`` for the innovations of a step, with a column for each.
+    """
+
+    quantities: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    sums: Callable[[int, Innovations], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """What the errors of some quantities are made of at worst, with an entry for each.
+    """What columns are made of at worst. Each array has a row for ``J`` and one for ``−J``.
 
     Attributes:
-        initial: The largest contribution of the initial error.
+        initial: The largest contribution of the initial error, or of a past that was not swept.
         model: That of the model error.
         inflow: That of the boundary values' error.
-        offset: The error, with its sign, when the model is exact and the sensors are too.
+        offset: What remains when the model is exact and the sensors are too.
         stations: The largest contribution of the stations' offsets.
         noise: The largest root-mean-square contribution of the noise.
+        censored: The largest contribution of readings below a detection limit.
     """
 
     initial: np.ndarray
@@ -28,70 +55,146 @@ class Parts:
     offset: np.ndarray
     stations: np.ndarray
     noise: np.ndarray
+    censored: np.ndarray
 
     @property
     def bias(self) -> np.ndarray:
-        """The largest error without noise."""
-        return self.initial + self.model + self.inflow + np.abs(self.offset) + self.stations
+        """The largest value with exact readings."""
+        return self.initial + self.model + self.inflow + self.offset + self.stations
 
+    @property
+    def reach(self) -> np.ndarray:
+        """The largest value without noise."""
+        return self.bias + self.censored
 
-PARTS = tuple(part.name for part in fields(Parts))
+    def __getitem__(self, columns: slice | np.ndarray) -> Self:
+        return type(self)(*(getattr(self, part.name)[:, columns] for part in fields(self)))
+
+    @classmethod
+    def side_by_side(cls, several: list[Self]) -> Self:
+        """Return the columns of all."""
+        return cls(*(np.hstack([getattr(p, part.name) for p in several]) for part in fields(cls)))
 
 
 class Adjoint:
-    """Carries quantities ``J = l·(u − û) + w·(y − ŷ)`` backwards in time, one in each column.
+    """Carries :class:`Columns` backwards in time. Its methods are collective.
 
-    ``u`` is the truth, ``û`` the estimate, ``y`` a reading and ``ŷ`` its forecast. At each time,
+    ``u`` is the truth and ``y`` a reading. ``û`` and ``ŷ`` are the filter's estimate and forecast
+    or, unless ``is_filtered``, those of the model without sensors. At each time,
     ``J = truth·u − filter·û`` plus terms in later errors, which are added up as they are met.
-    For an unbiased filter the two adjoints are one. The methods are collective.
+    For an unbiased filter the two adjoints are one.
 
     Attributes:
-        model_weights: The nodal weights of the model error in the step last passed.
-        inflow_weights: Those of the boundary values' error.
+        listeners: Are told of each box, the weights on it, and the columns that have them.
+        stations: The weights on the stations' offsets.
+        ends: The step at which each column was closed, or −1.
+        is_cut_short: Which were closed while their past still mattered.
+        prices: After :meth:`finish`, those of each kind's :class:`Support`.
     """
 
     def __init__(
-        self, layout: Layout, columns: int, offsets: np.ndarray, *, correlated_noise: bool
+        self,
+        columns: Columns,
+        report: Report,
+        errors: Errors,
+        rooms: dict[str, float | None],
+        *,
+        is_filtered: bool,
+        is_correlated: bool,
     ):
-        self._layout, self._correlated = layout, correlated_noise
-        self._truth = self._filter = np.zeros((layout.owned, columns))
-        self._offset_limits, self._stations = offsets, np.zeros((len(offsets), columns))
-        self._model, self._inflow, self._offset, self._noise = np.zeros((4, columns))
-        self.model_weights = self.inflow_weights = np.zeros((len(layout.sides), columns))
+        self.columns, self._report, self._errors = columns, report, errors
+        self._is_filtered, self._is_correlated = is_filtered, is_correlated
+        self._layout, count = report.layout, len(columns.quantities)
+        self._truth, self._filter = (np.zeros((self._layout.owned, count), order="F") for _ in "tf")
+        self.stations = np.zeros((len(report.learnt.stations), count))
+        self._supports = {kind: Support(self._layout.comm, count, rooms[kind]) for kind in KINDS}
+        self._offset, self._noise, self._censored, self._closing = np.zeros((4, count))
+        self._past = np.zeros(count)
+        self.listeners: list[Callable[[Box, np.ndarray, np.ndarray], None]] = []
+        self.ends, self.is_cut_short = np.full(count, -1), np.zeros(count, dtype=bool)
 
-    def add(self, nodal: np.ndarray, shares: np.ndarray | None) -> None:
-        """Add ``l·(u − û)`` at the present time, for these columns of nodal weights ``l``."""
+    def open_at(self, step: int) -> np.ndarray:
+        """Return the columns that have begun by this step, backwards, and are not closed."""
+        return np.flatnonzero((self.columns.last >= step) & (self.ends < 0))
+
+    def add(self, nodal: np.ndarray, columns: np.ndarray, shares: np.ndarray | None) -> None:
+        """Add ``l·(u − û)`` at the present time to these columns, for nodal weights ``l``."""
         weights = self._layout.split_up(nodal, shares)
-        self._truth, self._filter = self._truth + weights, self._filter + weights
+        self._truth[:, columns] += weights
+        self._filter[:, columns] += weights
 
-    def step_back(self, record: Record, innovations: np.ndarray) -> None:
-        """Pass a step, and add its innovations with the weights ``w = innovations``."""
-        layout, step, errors = self._layout, record.step, record.errors
-        weights = step.weights(self._filter, forecasts=innovations, offsets=self._stations)
-        truth = estimate = step.whole.transpose(weights)
-        readings, self._stations = innovations - estimate.readings, estimate.offsets
-        if not step.is_unbiased:
-            truth = step.forecast.transpose(step.weights(self._truth, forecasts=readings))
-            self._offset += np.tensordot(step.inputs.loads, truth.loads - estimate.loads, 3)
-        self._truth, self._filter, load = truth.start, estimate.start, truth.loads.sum(axis=(0, 1))
-
-        self.model_weights = layout.sum_sides(layout.apply(errors.mass.mult, load))
-        self._model += errors.model @ np.abs(self.model_weights)
-        if errors.boundary is not None:
-            self.inflow_weights = layout.sum_sides(
-                layout.apply(errors.boundary.multTranspose, load)
-            )
-            self._inflow += errors.inflow @ np.abs(self.inflow_weights)
-        noise = record.innovations.noise[:, None] * readings
-        self._noise += np.abs(noise).sum(axis=0) if self._correlated else (noise**2).sum(axis=0)
-
-    def finish(self, estimate: np.ndarray, limits: np.ndarray) -> tuple[Parts, np.ndarray]:
-        """Return the sums and the initial error's weights, given the first estimate and ``q₀``."""
-        weights = self._layout.sum_sides(self._truth)
-        offset = self._offset + estimate @ (self._truth - self._filter)
-        sums = total(
-            self._layout.comm, [limits @ np.abs(weights), self._model, self._inflow, offset]
+    def step_back(self, record: Record, boxes: list[Box]) -> None:
+        """Pass a step, and add its innovations."""
+        if not len(live := self.open_at(record.number)):
+            return
+        step, found = record.step, record.innovations
+        innovations = self.columns.sums(record.number, found)[:, live]
+        weights = step.weights(
+            self._filter[:, live], forecasts=innovations, offsets=self.stations[:, live]
         )
-        noise = self._noise if self._correlated else np.sqrt(self._noise)
-        stations = self._offset_limits @ np.abs(self._stations)
-        return Parts(sums[0], sums[1], sums[2], sums[3], stations, noise), weights
+        truth = estimate = (step.whole if self._is_filtered else step.forecast).transpose(weights)
+        readings, self.stations[:, live] = innovations - estimate.readings, estimate.offsets
+        if self._is_filtered and not step.is_unbiased:
+            truth = step.forecast.transpose(step.weights(self._truth[:, live], forecasts=readings))
+            self._offset[live] += np.tensordot(step.inputs.loads, truth.loads - estimate.loads, 3)
+        self._truth[:, live], self._filter[:, live] = truth.start, estimate.start
+
+        load = truth.loads.sum(axis=(0, 1))
+        for box in boxes:
+            self._meet(box, self._errors.weights(box.kind, record.errors, load), live)
+        noise = np.abs(found.noise[:, None] * readings)
+        self._noise[live] += (noise if self._is_correlated else noise**2).sum(axis=0)
+        self._censored[live] += censoring(self._report, found) @ np.abs(readings)
+
+    def close(self, snapshot: Snapshot, past: Past, *, is_last: bool) -> None:
+        """End the columns whose past no longer matters at this snapshot, or all at the last."""
+        live, comm = self.open_at(snapshot.step), self._layout.comm
+        live = live if is_last else live[self.columns.first[live] > snapshot.step]
+        if not len(live) or not (is_last or past.trials.shape[1]):
+            return
+        truth, own = self._truth[:, live], self._filter[:, live]
+        most, is_done = np.zeros(len(live)), np.ones(len(live), dtype=bool)
+        if snapshot.step:
+            most, lasting = (past.most(total(comm, past.trials.T @ w)) for w in (truth, own))
+            widths = total(comm, sum(s.half_widths[live] for s in self._supports.values()))
+            widths += self._rms()[live]
+            is_done = np.maximum(most, lasting) <= _NEGLIGIBLE * widths
+            self.is_cut_short[live] = is_last & (most > 100 * _NEGLIGIBLE * widths)
+            is_done |= is_last
+        else:
+            self._meet(self._errors.initial, self._layout.sum_sides(truth), live)
+        known = past.free @ (truth - own)
+        done = live[is_done]
+        if self._is_filtered:
+            known += (past.free - snapshot.estimate) @ own
+            self._closing[done] = -snapshot.learnt.offsets @ self.stations[:, done]
+        self._offset[done] += known[is_done]
+        self._past[done], self.ends[done] = most[is_done], snapshot.step
+
+    def finish(self) -> Parts:
+        """Return the sums, once all columns are closed."""
+        found = {kind: support.finish() for kind, support in self._supports.items()}
+        self.prices = {kind: prices for kind, (_, prices) in found.items()}
+        initial, model, inflow = (sums for sums, _ in found.values())
+        offset = total(self._layout.comm, self._offset) + self._closing
+        stations = self._report.learnt.offset_limits @ np.abs(self.stations)
+        twice = (np.array([each, each]) for each in (stations, self._rms(), self._censored))
+        return Parts(initial + self._past, model, inflow, np.array([offset, -offset]), *twice)
+
+    def _rms(self) -> np.ndarray:
+        return self._noise if self._is_correlated else np.sqrt(self._noise)
+
+    def _meet(self, box: Box, weights: np.ndarray, live: np.ndarray) -> None:
+        self._supports[box.kind].add(box, weights, live)
+        for listener in self.listeners:
+            listener(box, weights, live)
+
+
+def censoring(report: Report, innovations: Innovations) -> np.ndarray:
+    """Return half the detection limit of each reading below one, an error that is not random."""
+    is_below = np.zeros(len(innovations.values), dtype=bool)
+    for number, given in enumerate(report.sensors.given):
+        if isinstance(given, Readings):
+            mine = innovations.sources == number
+            is_below[mine] = given.below_limit[innovations.indices[mine]]
+    return is_below * np.abs(innovations.values)

@@ -1,30 +1,28 @@
 """From probes and times to a certificate."""
 
+import math
+import time
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
-from dolfinx_minimax.certification.adjoint import PARTS
+from dolfinx_minimax.certification.intervals import Ends
+from dolfinx_minimax.certification.noise import Noise
+from dolfinx_minimax.certification.past import Store
+from dolfinx_minimax.certification.request import Answer, Request
 from dolfinx_minimax.certification.results import Bound, Certificate
-from dolfinx_minimax.certification.run import Run
-from dolfinx_minimax.discretisation.observation.functionals import ProbeRows
-from dolfinx_minimax.discretisation.water.depth import Level
+from dolfinx_minimax.certification.search.tight import Search, Task
 from dolfinx_minimax.errors import InputError, check_number
-from dolfinx_minimax.estimation.filter import (
-    MinimaxFilter,
-    control_of,
-    report_of,
-    restarted,
-    warn_of_concerns,
-)
-from dolfinx_minimax.parallel import one_blas_thread
+from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of
+from dolfinx_minimax.parallel import largest, one_blas_thread
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import AnyReadings
 
 _LARGEST_MAP = 20_000
+_BEFORE_SEARCH = 0.2  # the plain certificate's share of the work for a tight one
+_PARTS = "initial", "model", "inflow", "offset", "stations", "noise"
 _LEARNT_FLOW = (
     "the certificate takes the learnt flow, and the gains that it led to, as given: the model "
     "limit has to cover whatever error the flow still has"
@@ -42,11 +40,17 @@ def certify(
     worst_case: bool = False,
     bound_map: bool = False,
     progress: Callable[[float], None] | None = None,
+    noise: str = "any",
+    tight: bool = False,
+    seconds: float = 600.0,
+    stop: Callable[[], object] | None = None,
+    exceedance: bool = False,
+    state: Store | None = None,
 ) -> Certificate:
-    """Return the exact worst-case errors of a filter's estimates. Collective.
+    """Return intervals that hold the truth, and the filter's worst-case errors. Collective.
 
-    A copy of the filter runs from its start, twice over, so its fields must be functions of
-    time and not Functions that you change by hand. ``estimator`` itself is left as it is.
+    A copy of the filter runs from its start, several times over, so its fields must be functions
+    of time and not Functions that you change by hand. ``estimator`` itself is left as it is.
 
     Args:
         estimator: The filter, with the limits on its errors.
@@ -54,67 +58,112 @@ def certify(
         probes: The quantities to certify.
         at: A time or several. Between steps, the estimate is interpolated.
         correlated_noise: Allow any correlation between the readings' noise, such as an offset.
-        confidence: That of the verdicts on probes with a limit.
+        confidence: That of each end of an interval, and so of the verdicts.
         worst_case: Keep the errors that attain each bias: a field for each step and bound.
         bound_map: Also bound the value at every node, at the last time.
         progress: Is called now and then with the fraction of the work done.
+        noise: ``"gaussian"`` if the readings' noise is known to be, and else ``"any"``.
+        tight: Search for the weights on the readings that give the narrowest intervals.
+        seconds: The wall time after which that search makes do with what it has found.
+        stop: Is called now and then on all ranks, and ends the search likewise by returning
+            true. On one rank, so does Ctrl-C.
+        exceedance: Also say whether each probe passes its limit at any step up to the last time.
+        state: A :class:`CertificateState`, to begin where the last certificate allows.
     """
     times = np.unique([check_number("a time to certify", t) for t in np.ravel(at).tolist()])
+    nodes, risk = estimator.transport.nodes, 1 - check_number("confidence", confidence)
     if not len(times) or times[0] < estimator.start:
         raise InputError(f"give one time or more to certify, none before {estimator.start:g}")
-    if not 0 < check_number("confidence", confidence) < 1:
+    if not 0 < confidence < 1:
         raise InputError(f"confidence must lie between 0 and 1, not {confidence:g}")
+    if seconds != math.inf:
+        check_number("seconds", seconds, least=0)
     if changed := control_of(estimator).changed_by_hand():
         raise InputError(
             f"{changed[0]} was changed by hand during the run, so the run cannot be repeated; "
             "give it as a callable of (x, t), which may solve for it or look it up"
         )
-    nodes = estimator.transport.nodes
     if bound_map and nodes.count > _LARGEST_MAP:
         raise InputError(
             f"a bound map needs a backward solve for each of {nodes.count} nodes, and the limit "
             f"is {_LARGEST_MAP}; certify probes instead, or use a coarser mesh"
         )
-    copy = restarted(estimator)
-    rows = ProbeRows(probes, nodes, report_of(copy).locator)
-    control_of(copy).expect(readings)
+    if worst_case and state is not None:
+        raise InputError("worst cases reach back to the start, so they cannot be had on resuming")
+    wishes = worst_case, bound_map, tight, exceedance
+    request = Request(readings, probes, times, Noise(noise, correlated_noise), confidence, *wishes)
+    tell, share = progress or (lambda done: None), _BEFORE_SEARCH if tight else 1
 
-    # A column is a row of weights at a time: every probe at every time, then the map's nodes.
-    when, count = np.repeat(times, len(probes)), len(times) * len(probes)
-    when = np.append(when, np.full(nodes.count * bound_map, times[-1]))
-    every_node = sparse.eye_array(nodes.count, nodes.owned, k=-nodes.first, format="csr")
-
-    def weights(level: Level) -> sparse.csr_array:
-        return sparse.vstack([rows.at(level)] * len(times) + [every_node] * bound_map, "csr")
+    def must_stop() -> bool:
+        is_asked = stop is not None and bool(stop())
+        return bool(largest(nodes.comm, is_asked or time.monotonic() >= deadline))
 
     with one_blas_thread():
-        run = Run(copy, weights, when, times[-1], progress)
-        warn_of_concerns(copy)
-        parts = run.sweep_back(correlated_noise, count if worst_case else 0)
+        answer = request.answer(estimator, state, lambda done: tell(share * done))
+        run, plain, deadline = answer.run, answer.plain, time.monotonic() + seconds
+        tasks = [Task(number, risk) for number in range(len(times) * len(probes))]
+        found, narrowed, ending = plain.inconsistencies, {}, None
+        if tight:
+            ending = "finished"
+        if tight and not found and (groups := answer.groups()) is not None:
+            search = Search(run, plain, groups, lambda x: tell(share + (1 - share) * x), must_stop)
+            further = [task for each in answer.series for task in each.tasks(plain.interval)]
+            narrowed = search.intervals(tasks + further)
+            found, ending = search.inconsistencies, "finished" if search.is_finished else "stopped"
+        if state is not None and not found:  # so that the next one meets the same readings again
+            answer.keep(state)
+    tell(1.0)
+
+    def interval(quantity: int, risk: float) -> Ends:
+        return plain.free[quantity] if found else plain.interval(quantity, risk)
+
+    narrowed = {} if found else narrowed
     bounds = tuple(
-        Bound(
-            probes[i % len(probes)],
-            float(when[i]),
-            float(run.estimates[i]),
-            **{part: float(abs(getattr(parts, part)[i])) for part in PARTS},
-            confidence=confidence,
-            worst_case=run.worst_cases[i] if worst_case else None,
-        )
-        for i in range(count)
+        _bound(request, answer, task.quantity, narrowed.get(task) or interval(*task), bool(found))
+        for task in tasks
     )
     everywhere = None
     if bound_map:
-        mine = slice(count + nodes.first, count + nodes.first + nodes.owned)
-        everywhere = nodes.function(np.hypot(parts.bias, parts.noise)[mine], "bound")
-    if run.inconsistencies and nodes.comm.rank == 0:
-        warnings.warn(
-            "the readings are inconsistent with the stated limits, so the bounds do not hold: "
-            + "; ".join(run.inconsistencies),
-            stacklevel=2,
+        parts = plain.parts[len(plain.free) + nodes.first + np.arange(nodes.owned)]
+        everywhere = nodes.function(np.hypot(parts.bias.max(axis=0), parts.noise[0]), "bound")
+    certificate = Certificate(
+        bounds,
+        tuple(found),
+        float(times[-1]),
+        nodes.function(run.last_estimate, "estimate"),
+        everywhere,
+        (_LEARNT_FLOW,) * bool(estimator.uncertainty.velocity),
+        tuple(each.report(interval, narrowed, confidence, bool(found)) for each in answer.series),
+        ending,
+        noise,
+    )
+    for concern in _concerns(certificate) if nodes.comm.rank == 0 else ():
+        warnings.warn(concern, stacklevel=2)
+    return certificate
+
+
+def _bound(request: Request, answer: Answer, number: int, ends: Ends, is_void: bool) -> Bound:
+    plain, (when, which) = answer.plain, divmod(number, len(request.probes))
+    return Bound(
+        request.probes[which],
+        float(request.times[when]),
+        float(answer.run.estimates[number]),
+        **{p: float(getattr(plain.parts, p)[plain.sides[number], number]) + 0.0 for p in _PARTS},
+        confidence=request.confidence,
+        worst_case=plain.worst_cases[number] if request.worst_case else None,
+        lower=ends[0],
+        upper=ends[1],
+        is_void=is_void,
+    )
+
+
+def _concerns(certificate: Certificate) -> list[str]:
+    concerns = list(certificate.assumptions)
+    if certificate.inconsistencies:
+        concerns.append(
+            "the readings are inconsistent with the stated limits, so the bounds do not hold, and "
+            "the intervals are those without sensors: " + "; ".join(certificate.inconsistencies)
         )
-    estimate = nodes.function(run.last_estimate, "estimate")
-    assumptions = (_LEARNT_FLOW,) * bool(estimator.uncertainty.velocity)
-    if assumptions and nodes.comm.rank == 0:
-        warnings.warn(assumptions[0], stacklevel=2)
-    found = bounds, tuple(run.inconsistencies), float(times[-1])
-    return Certificate(*found, estimate, everywhere, assumptions)
+    if certificate.search == "stopped":
+        concerns.append("the search was stopped early: the intervals hold, but could be narrower")
+    return concerns

@@ -5,13 +5,15 @@ The forward run picks the most suspicious sums, and the backward sweep bounds th
 """
 
 from array import array
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_minimax.certification.noise import IMPLAUSIBLE
 from dolfinx_minimax.estimation.state import Innovations
 
-_NOISE_MARGIN = 6.0  # root-mean-square noises; chance has thousands of sums to choose from
+_Scores = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +31,19 @@ class Suspect:
         """Return the weights of a step's innovations in the sum."""
         if not self.first <= step <= self.last:
             return np.zeros(len(innovations.noise))
-        return ((_stations(innovations) == self.station) & _kept(innovations)) / innovations.noise
+        return ((stations_of(innovations) == self.station) & _kept(innovations)) / innovations.noise
 
-    def verdict(self, bias: float, noise: float, start: float, end: float) -> str | None:
-        """Return what is wrong, if the sum lies beyond its bound."""
-        explicable = bias + _NOISE_MARGIN * noise
+    def verdict(
+        self, reach: np.ndarray, noise: float, start: float, end: float, against: str
+    ) -> str | None:
+        """Return what is wrong, if the sum lies beyond its reach upwards or downwards."""
+        explicable = reach[int(self.total < 0)] + IMPLAUSIBLE * noise
         if abs(self.total) <= explicable:
             return None
         return (
             f"between t = {start:.10g} and {end:.10g}, {self.station} read "
             f"{abs(self.total) / self.weight:.3g} {'above' if self.total > 0 else 'below'} the "
-            f"forecast on average, but the stated limits and noise explain at most "
+            f"{against} on average, but the stated limits and noise explain at most "
             f"{explicable / self.weight:.3g}"
         )
 
@@ -53,7 +57,7 @@ class Watch:
     def add(self, step: int, innovations: Innovations) -> None:
         """Note a step's innovations."""
         kept = _kept(innovations)
-        names, station = np.unique(_stations(innovations)[kept], return_inverse=True)
+        names, station = np.unique(stations_of(innovations)[kept], return_inverse=True)
         weights = 1 / innovations.noise[kept]
         terms = weights * (innovations.values - innovations.forecasts)[kept], weights
         variances = 1 + (weights * innovations.spreads[kept]) ** 2
@@ -63,17 +67,28 @@ class Watch:
 
     def suspects(self) -> list[Suspect]:
         """Return the most surprising step, short spell and long spell, and the largest sum."""
+
+        def surprises(length: int, totals: np.ndarray, variances: np.ndarray) -> _Scores:
+            spell = "step" if length == 1 else "short" if length < 16 else "long"
+            # The last does without the spread, which the paper's method overstates.
+            return {spell: abs(totals) / np.sqrt(variances), "largest": abs(totals) / length**0.5}
+
+        return self._best(surprises)
+
+    def extremes(self) -> list[Suspect]:
+        """Return the highest and the lowest sum, since limits may differ between the two sides."""
+        return self._best(lambda n, totals, _: {"up": totals / n**0.5, "down": -totals / n**0.5})
+
+    def _best(self, score: Callable[[int, np.ndarray, np.ndarray], _Scores]) -> list[Suspect]:
         best: dict[str, Suspect] = {}
         for name, series in self._series.items():
             steps, *columns = np.reshape(series, (-1, 4)).T
             running = np.pad(np.cumsum(columns, axis=1), ((0, 0), (1, 0)))
             for length in {min(2**k, len(steps)) for k in range(len(steps).bit_length() + 1)}:
                 totals, weights, variances = running[:, length:] - running[:, :-length]
-                spell = "step" if length == 1 else "short" if length < 16 else "long"
-                # The last does without the spread, which the paper's method overstates.
-                for kind, scale in ((spell, variances), ("largest", length)):
+                for kind, scores in score(length, totals, variances).items():
                     # Rounded, so that the number of ranks cannot decide between equals.
-                    surprises = (np.abs(totals) / np.sqrt(scale)).astype(np.float32)
+                    surprises = scores.astype(np.float32)
                     at = int(np.argmax(surprises))
                     if kind not in best or surprises[at] > best[kind].surprise:
                         span = int(steps[at]), int(steps[at + length - 1])
@@ -85,7 +100,7 @@ def _kept(innovations: Innovations) -> np.ndarray:
     return ~(innovations.rejected | innovations.dry)
 
 
-def _stations(innovations: Innovations) -> np.ndarray:
+def stations_of(innovations: Innovations) -> np.ndarray:
     """Return each reading's station, taking a whole region for one."""
     stations = innovations.stations.copy()
     in_region = stations == ""

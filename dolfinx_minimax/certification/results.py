@@ -51,9 +51,12 @@ class Bound:
         inflow: The part that the boundary values' error can.
         offset: The part that is there without any error. Only the paper's method has one.
         noise: The largest root-mean-square error that the sensors' noise can cause.
-        confidence: The least probability that the ``verdict`` is not wrong.
+        confidence: The least probability that ``lower`` holds, and likewise ``upper``.
         worst_case: The errors that attain the bias, if they were asked for.
         stations: The part of the bias that the stations' offsets can cause.
+        lower: The truth is at least this.
+        upper: The truth is at most this.
+        is_void: Whether the readings contradict the limits, so that nothing is decided.
     """
 
     probe: Probe
@@ -67,6 +70,9 @@ class Bound:
     confidence: float
     worst_case: WorstCase | None = None
     stations: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    is_void: bool = False
 
     @property
     def bias(self) -> float:
@@ -86,11 +92,45 @@ class Bound:
     @property
     def verdict(self) -> str | None:
         """``"below"``, ``"above"`` or ``"undecided"`` against the probe's limit, if it has one."""
-        if self.probe.limit is None:
-            return None
-        if abs(self.estimate - self.probe.limit) <= self.margin:
-            return "undecided"
-        return "below" if self.estimate < self.probe.limit else "above"
+        limit = self.probe.limit
+        return None if limit is None else _verdict(self.lower, self.upper, limit, self.is_void)
+
+
+@dataclass(frozen=True, eq=False)
+class Exceedance:
+    """Whether a probe is above its limit at any time from ``since`` to ``until``.
+
+    Attributes:
+        probe: The quantity.
+        since: The start of the run, or the last certificate's time if this one went on from it.
+        until: The last of the certificate's times.
+        lower: Its peak is at least this.
+        upper: Its peak is at most this.
+        earliest: It is not above the limit before this time; None if it never is.
+        confidence: The least probability that ``verdict`` and ``earliest`` are both right.
+        is_void: Whether the readings contradict the limits, so that nothing is decided.
+    """
+
+    probe: Probe
+    since: float
+    until: float
+    lower: float
+    upper: float
+    earliest: float | None
+    confidence: float
+    is_void: bool = False
+
+    @property
+    def verdict(self) -> str:
+        """``"below"`` at all times, ``"above"`` at some time, or ``"undecided"``."""
+        assert self.probe.limit is not None
+        return _verdict(self.lower, self.upper, self.probe.limit, self.is_void)
+
+
+def _verdict(lower: float, upper: float, limit: float, is_void: bool) -> str:
+    if is_void or lower <= limit <= upper:
+        return "undecided"
+    return "below" if upper < limit else "above"
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +144,9 @@ class Certificate:
         estimate: The concentration then.
         bound_map: The bound at every node at that time, if it was asked for.
         assumptions: What it takes as given, beyond the stated limits.
+        exceedances: One for each probe with a limit, if they were asked for.
+        search: Whether a search for tight intervals "finished" or was "stopped", if there was one.
+        noise: What was stated of the noise: "any" or "gaussian".
     """
 
     bounds: tuple[Bound, ...]
@@ -112,6 +155,9 @@ class Certificate:
     estimate: fem.Function
     bound_map: fem.Function | None = None
     assumptions: tuple[str, ...] = ()
+    exceedances: tuple[Exceedance, ...] = ()
+    search: str | None = None
+    noise: str = "any"
 
     def __iter__(self) -> Iterator[Bound]:
         return iter(self.bounds)

@@ -1,135 +1,167 @@
-"""One run forwards, and the sweeps of the transposed filter backwards."""
+"""One run forwards, and any number of sweeps backwards."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_minimax.certification.adjoint import PARTS, Adjoint, Parts
-from dolfinx_minimax.certification.consistency import Suspect, Watch
-from dolfinx_minimax.certification.results import WorstCase
+from dolfinx_minimax.certification.adjoint import Adjoint, Columns
+from dolfinx_minimax.certification.consistency import Watch
+from dolfinx_minimax.certification.noise import Noise
+from dolfinx_minimax.certification.past import Errors, Past
 from dolfinx_minimax.discretisation.matrices.storage import Storage
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of
 from dolfinx_minimax.estimation.history import History
+from dolfinx_minimax.estimation.interfaces import Snapshot
+from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.parallel import total
-
-_ENTRIES_IN_SWEEP = 5_000_000  # nodes times columns; more columns take several sweeps
+from dolfinx_minimax.problem.ranges import room_in
 
 
 class Run:
-    """The filter's run up to ``until``, for quantities at the times ``when``.
+    """The filter's run from its present state, for some quantities. Collective throughout.
 
-    ``weights`` gives their rows of nodal weights, for the level of the water.
+    Args:
+        estimator: The filter.
+        errors: Its errors.
+        past: What lies before its present state.
+        weights: Gives rows of nodal weights, for the level of the water.
+        rows: Which of those each quantity has.
+        when: The time of each.
+        until: The end of the run.
+        noise: What is known of the readings' noise.
+
+    Attributes:
+        steps: Those times as numbers of steps.
+        estimates: The filter's value for each quantity, after :meth:`forwards`.
+        free: Likewise that of the model without sensors.
+        watches: The filter's innovations, and those of that model.
+        rooms: For each kind of error, the mass that its total leaves over the least.
+        reached: The earliest step that a quantity has needed.
     """
 
     def __init__(
         self,
         estimator: MinimaxFilter,
+        errors: Errors,
+        past: Past,
         weights: Callable[[Level], sparse.csr_array],
+        rows: np.ndarray,
         when: np.ndarray,
         until: float,
-        progress: Callable[[float], None] | None,
+        noise: Noise,
     ):
-        self._control, self._report = control, _ = control_of(estimator), report_of(estimator)
-        self._nodes, self._weights = estimator.transport.nodes, weights
-        self._first_estimate, self._first_storage = control.snapshot().estimate, control.storage
-        self._history = history = History(control, until)
-        self._times = history.times
-        self._steps = np.interp(when, self._times, np.arange(len(self._times)))
-        width = max(_ENTRIES_IN_SWEEP // self._nodes.count, 16)
-        self._chunks = np.array_split(np.arange(len(when)), max(-(-len(when) // width), 1))
-        self._progress, self._done = progress, 0
-        self.worst_cases: list[WorstCase] = []
-        self.inconsistencies: list[str] = []
+        self._control, self.report = control_of(estimator), report_of(estimator)
+        self.nodes, self.errors, self.noise = estimator.transport.nodes, errors, noise
+        self._weights, self._rows = weights, rows
+        self._start, self._first_storage = self._control.snapshot(), self._control.storage
+        self._history = History(self._control, until)
+        self.first, self.times = self._start.step, self._history.times
+        self.reached = self.last = self.first + len(self.times) - 1
+        steps = np.interp(when, self.times, np.arange(self.first, self.last + 1))
+        self.steps = np.where(np.abs(steps - steps.round()) <= 1e-9, steps.round(), steps)
+        self._pasts, self.watches = {self.first: past}, (Watch(), Watch())
+        self._last_read = past.checked
 
-        watch = Watch()
-        estimates = self._share_of_estimates(0)
-        for step in history.forwards():
-            watch.add(step, control.innovations)
-            estimates += self._share_of_estimates(step)
-            self._tick()
-        self.estimates = total(self._nodes.comm, estimates)
-        self.last_estimate = self._nodal_estimate()
-        self._suspects = watch.suspects()
+    def forwards(self) -> Iterator[tuple[int, Innovations]]:
+        """Take the steps. Yield each one's number, and its readings against the free model."""
+        control, history, limits = self._control, self._history, self.errors.limits
+        past = self._pasts[self.first]
+        needs_maps = past.trials.shape[1] or any(map(limits.has_total, past.least))
+        values = self._share_of_values(self.first, past)
+        for done in history.forwards():
+            step, maps = self.first + done, control.error_maps() if needs_maps else None
+            past, forecasts = self.errors.advance(
+                past, step, self._length(step), history.latest, maps
+            )
+            if done % history.length == 0:
+                self._pasts[step] = past
+            for kind, least in past.least.items():
+                room_in(getattr(limits, kind), least)
+            free = dataclasses.replace(control.innovations, forecasts=forecasts)
+            if control.t > past.checked and len(forecasts):
+                self._last_read = control.t
+                self.watches[0].add(step, control.innovations)
+                self.watches[1].add(step, free)
+            values += self._share_of_values(step, past)
+            yield step, free
+        self.estimates, self.free = total(self.nodes.comm, values).T
+        self.last_estimate = self._nodal(control.snapshot().estimate)
+        self.rooms = {kind: room_in(getattr(limits, kind), m) for kind, m in past.least.items()}
+        self.rooms["initial"] = self.errors.initial_room
 
-    def sweep_back(self, correlated_noise: bool, worst_cases: int) -> Parts:
-        """Bound every row, and keep the worst cases of the first few."""
-        all_parts = []
-        for number, chunk in enumerate(self._chunks):
-            suspects = self._suspects if number == 0 else []
-            parts = self._sweep(chunk, suspects, correlated_noise, int(sum(chunk < worst_cases)))
-            for column, suspect in enumerate(suspects, start=len(chunk)):
-                span = self._times[[suspect.first - 1, suspect.last]]
-                if verdict := suspect.verdict(parts.bias[column], parts.noise[column], *span):
-                    self.inconsistencies.append(verdict)
-            all_parts.append([getattr(parts, part)[: len(chunk)] for part in PARTS])
-        return Parts(*np.hstack(all_parts))
+    def time(self, step: int) -> float:
+        """Return the end of a step."""
+        return float(self.times[step - self.first])
 
-    def _sweep(
-        self, chunk: np.ndarray, suspects: list[Suspect], correlated_noise: bool, kept: int
-    ) -> Parts:
-        layout, columns = self._report.layout, len(chunk) + len(suspects)
-        adjoint = Adjoint(
-            layout,
-            max(columns, 1),
-            self._report.learnt.offset_limits,
-            correlated_noise=correlated_noise,
-        )
-        worst: dict[tuple[str, int], np.ndarray] = {}
+    def adjoint(
+        self,
+        quantities: np.ndarray,
+        spans: np.ndarray,
+        sums: Callable[[int, Innovations], np.ndarray],
+        *,
+        is_filtered: bool = False,
+        is_summed: bool = True,
+    ) -> Adjoint:
+        """Return one for these :class:`Columns`, given the steps that their ``sums`` span.
 
-        def add_probes(step: int, storage: Storage) -> None:
-            if (shares := self._shares(step)[chunk]).any():
-                nodal = np.zeros((self._nodes.owned, max(columns, 1)))
-                nodal[:, : len(chunk)] = self._weights(storage.level)[chunk].toarray().T * shares
-                adjoint.add(nodal, storage.shares)
+        Unless ``is_summed``, only its listeners matter, and it spares itself the totals.
+        """
+        steps = np.append(self.steps, np.nan)[quantities]
+        first, last = np.fmin(np.floor(steps), spans[:, 0]), np.fmax(np.ceil(steps), spans[:, 1])
+        rooms = self.rooms if is_summed else dict.fromkeys(self.rooms)
+        given = Columns(quantities, first, last, sums), self.report, self.errors, rooms
+        return Adjoint(*given, is_filtered=is_filtered, is_correlated=self.noise.is_correlated)
 
-        for record in self._history.backwards():
-            add_probes(record.number, record.storage)
-            innovations, errors = record.innovations, record.errors
-            checked = np.zeros((len(innovations.values), max(columns, 1)))
-            for column, suspect in enumerate(suspects, start=len(chunk)):
-                checked[:, column] = suspect.weights(record.number, innovations)
-            adjoint.step_back(record, checked)
-            if kept:
-                worst["model", record.number] = _extreme(
-                    adjoint.model_weights[:, :kept], errors.model
-                )
-                if errors.boundary is not None:
-                    inflow = _extreme(adjoint.inflow_weights[:, :kept], errors.inflow)
-                    worst["inflow", record.number] = inflow
-            self._tick()
-        add_probes(0, self._first_storage)
-        limits = self._report.limits.initial.nodal()
-        parts, initial_weights = adjoint.finish(self._first_estimate, limits)
-        worst["initial", 0] = _extreme(initial_weights[:, :kept], limits)
-        for extremes in worst.values():
-            extremes *= np.where(parts.offset[:kept, None] < 0, -1, 1)  # to add to the offset
-        for column in range(kept):
-            fields = {key: extremes[column] for key, extremes in worst.items()}
-            self.worst_cases.append(WorstCase(self._nodes, self._times[1:], fields))
-        return parts
+    def backwards(self, adjoints: Sequence[Adjoint]) -> Iterator[float]:
+        """Sweep until all their columns are closed, and yield the share of the steps passed."""
+        for snapshot in reversed(self._history.snapshots):
+            if any(len(adjoint.open_at(snapshot.step + 1)) for adjoint in adjoints):
+                for record in self._history.back_to(snapshot):
+                    step = record.number
+                    boxes = self.errors.boxes(step, self._length(step), record.errors)
+                    for adjoint in adjoints:
+                        self._add_quantities(adjoint, step, record.storage)
+                        adjoint.step_back(record, boxes)
+                    yield (self.last - step + 1) / (self.last - self.first)
+            for adjoint in adjoints if snapshot.step > self.first else ():
+                adjoint.close(snapshot, self._pasts[snapshot.step], is_last=False)
+        for adjoint in adjoints:
+            self._add_quantities(adjoint, self.first, self._first_storage)
+            adjoint.close(self._start, self._pasts[self.first], is_last=True)
+            ends = adjoint.ends[adjoint.columns.quantities >= 0]
+            self.reached = int(ends.min(initial=self.reached))
+
+    def worth_keeping(self) -> tuple[Snapshot, Past]:
+        """Return a state from which a later certificate can begin, with time to spare."""
+        latest = self.reached - (self.last - self.reached) / 4
+        # Readings are still to come for the times after the last one.
+        early = [s for s in self._history.snapshots if s.step <= latest and s.t < self._last_read]
+        snapshot = [self._start, *early][-1]
+        return snapshot, dataclasses.replace(self._pasts[snapshot.step], checked=self._last_read)
+
+    def _length(self, step: int) -> float:
+        return self.time(step) - self.time(step - 1)
 
     def _shares(self, step: int) -> np.ndarray:
-        """Return the weight of the state after this step in each row's interpolation in time."""
-        shares = 1 - np.abs(self._steps - step)
-        return np.where(shares > 1e-9, shares, 0)
+        """Return the weight of the state after this step in each quantity's interpolation."""
+        return (1 - np.abs(self.steps - step)).clip(0)
 
-    def _share_of_estimates(self, step: int) -> np.ndarray:
+    def _add_quantities(self, adjoint: Adjoint, step: int, storage: Storage) -> None:
+        quantities = adjoint.columns.quantities
+        shares = np.append(self._shares(step), 0)[quantities]
+        if len(columns := np.flatnonzero(shares)):
+            rows = self._weights(storage.level)[self._rows[quantities[columns]]]
+            adjoint.add(rows.toarray().T * shares[columns], columns, storage.shares)
+
+    def _share_of_values(self, step: int, past: Past) -> np.ndarray:
         if not (shares := self._shares(step)).any():
-            return shares
-        return shares * (self._weights(self._control.storage.level) @ self._nodal_estimate())
+            return np.zeros((len(shares), 2))
+        states = np.column_stack([self._control.snapshot().estimate, past.free])
+        values = self._weights(self._control.storage.level) @ self._nodal(states)
+        return shares[:, None] * values[self._rows]
 
-    def _nodal_estimate(self) -> np.ndarray:
-        control = self._control
-        return self._report.layout.to_nodal(control.snapshot().estimate, control.storage.shares)
-
-    def _tick(self) -> None:
-        self._done += 1
-        if self._progress is not None:
-            self._progress(self._done / ((len(self._times) - 1) * (1 + len(self._chunks))))
-
-
-def _extreme(weights: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Return for each column of weights, as a row, the error within the limits that weighs most."""
-    return np.sign(weights.T) * limits
+    def _nodal(self, state: np.ndarray) -> np.ndarray:
+        return self.report.layout.to_nodal(state, self._control.storage.shares)

@@ -13,6 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_minimax._platform import missing_compiler
+from dolfinx_minimax.certification.noise import KINDS
 from dolfinx_minimax.cli import commands, terminal
 from dolfinx_minimax.cli.check import check
 
@@ -89,7 +90,14 @@ def _parser() -> argparse.ArgumentParser:
     flag(certify, "--map", "also bound every node at the last time, for ParaView")
     flag(certify, "--worst-case", "also write the errors that attain each bias, for ParaView")
     flag(certify, "--correlated-noise", "allow any correlation between the readings' noise")
-    certify.add_argument("--confidence", type=float, help="of verdicts on limits; default: 0.95")
+    certify.add_argument(
+        "--confidence", type=float, help="of each end of an interval; default: 0.95"
+    )
+    certify.add_argument("--noise", choices=KINDS, help="its distribution; default: any")
+    flag(certify, "--tight", "search for the narrowest intervals; Ctrl-C keeps what it has found")
+    certify.add_argument("--seconds", type=float, help="the time for that search; default: 600")
+    flag(certify, "--exceedance", "also say whether a limit is passed at any time, and how soon")
+    flag(certify, "--resume", "go on from the last certificate in DIR, and replace it")
     add(commands.fit)
     plot = add(commands.plot, takes_case=False)
     plot.add_argument("--at", metavar="TIME", help="the time or date to picture; default: the end")

@@ -18,7 +18,8 @@ from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import control_of
 from dolfinx_minimax.parallel import collectively, on_root
-from dolfinx_minimax.results.certificate import CERTIFICATE_FILES, write_certificate
+from dolfinx_minimax.results.certificate import CERTIFICATE_FILES, in_words, write_certificate
+from dolfinx_minimax.results.certificate_state import CertificateState
 from dolfinx_minimax.results.fitted import FIT_FILES, write_fit
 from dolfinx_minimax.results.folder import clear, refuse_existing, reserved
 from dolfinx_minimax.results.writer import RUN_FILES, ResultWriter
@@ -88,8 +89,13 @@ def certify(
     worst_case: bool,
     correlated_noise: bool,
     confidence: float | None,
+    noise: str | None,
+    tight: bool,
+    seconds: float | None,
+    exceedance: bool,
+    resume: bool,
 ) -> int:
-    """Bound the error of each probe, for any errors within the stated limits."""
+    """Give an interval for each probe that holds for any errors within the stated limits."""
     case = Case(case_file)
     estimator = case.build(spread=False)
     say_zones(case)
@@ -103,13 +109,19 @@ def certify(
         steps = control_of(estimator).clock.steps(case.period.start, case.period.end)
         ends = [case.period.start, *(step.end for step in steps)]
         times += [*ends[:: check_count("--every", every)], ends[-1]]
-    options = dict(certify_options(case))
-    if correlated_noise:
-        options["correlated_noise"] = True
-    if confidence is not None:
-        options["confidence"] = confidence
-    _prepare(case_file, out, CERTIFICATE_FILES, overwrite)
-    with progress_bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+    switches = {"correlated_noise": correlated_noise, "tight": tight, "exceedance": exceedance}
+    values = {"confidence": confidence, "noise": noise, "seconds": seconds}
+    options = certify_options(case) | {name: True for name, is_on in switches.items() if is_on}
+    options |= {name: value for name, value in values.items() if value is not None}
+    if seconds is not None and not options.get("tight"):
+        raise InputError("--seconds limits the search of --tight; pass that too")
+    if resume:
+        options["state"] = CertificateState(out, model=writer_options(case)["model"])
+    _prepare(case_file, out, CERTIFICATE_FILES, overwrite or resume)
+    with (
+        deferred_signals() if options.get("tight") else contextlib.nullcontext(int) as signalled,
+        progress_bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar,
+    ):
         certificate = certify_probes(
             estimator,
             case.readings,
@@ -118,17 +130,15 @@ def certify(
             worst_case=worst_case,
             bound_map=map,
             progress=lambda done: bar.update(done - bar.n),
+            stop=signalled,
             **options,
         )
-    write_certificate(out, certificate, estimator, origin=case.period.origin, overwrite=overwrite)
-    for b in certificate.bounds[-len(case.probes) if every else -_MOST_LINES :]:
-        verdict = b.verdict and f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"
-        say(
-            f"{b.probe.name} at t = {b.t:.10g}: {b.estimate:.4g}, with an rms error of at most "
-            f"{b.bound:.3g} (bias {b.bias:.3g}, noise {b.noise:.3g}){verdict or ''}"
-        )
+        origin, stop = case.period.origin, signalled()
+        write_certificate(out, certificate, estimator, origin=origin, overwrite=overwrite or resume)
+    for line in in_words(certificate, len(case.probes) if every else _MOST_LINES, origin):
+        say(line)
     say(f"Wrote {out / 'certificate.csv'}.")
-    return 0
+    return stop and 128 + stop
 
 
 def fit(case_file: Path, out: Path, overwrite: bool) -> int:

@@ -29,6 +29,7 @@ from dolfinx_minimax.estimation.step.forecast import Observation, Propagation
 from dolfinx_minimax.parallel import largest, one_blas_thread, total
 from dolfinx_minimax.problem.clock import Clock, Interval
 from dolfinx_minimax.problem.fields import Field
+from dolfinx_minimax.problem.ranges import ends_of
 from dolfinx_minimax.problem.readings import AnyReadings, as_sets
 from dolfinx_minimax.problem.transport import Transport
 from dolfinx_minimax.problem.uncertainty import Limits
@@ -52,6 +53,8 @@ class Engine:
         self.water = Water(transport, clock.start, limits)
         self.model = model = Model(transport, elements, method.scheme(), self.water, clock.start)
         self.layout, self.storage, self._method = model.layout, model.storage, method
+        if limits.has_total("initial"):  # so that one which cannot hold is refused at once
+            limits.initial_room(self.layout.sum_sides(self.storage.volumes))
         self.coupler, self.gains = method.build(model, limits, clock.dt)
         self.filters, self.learning = self.gains.filters, Learning(model, limits)
         self._assimilates = True
@@ -159,7 +162,8 @@ class Engine:
     def error_maps(self) -> ErrorMaps:
         model, inflow = self.limits.model, self.limits.inflow
         boundary = self.model.boundary_operator() if inflow.mean_square() else None
-        return ErrorMaps(self.model.mass, model.nodal(), boundary, inflow.nodal())
+        ends = {"model": ends_of(model), "inflow": ends_of(inflow)}
+        return ErrorMaps(self.model.mass, model.nodal(), boundary, inflow.nodal(), ends)
 
     def changed_by_hand(self) -> list[str]:
         firsts = self._first_versions.items()

@@ -32,35 +32,43 @@ class History:
 
     Attributes:
         times: The start, and the end of each step.
+        snapshots: The states between which steps are taken anew.
+        latest: The step that :meth:`forwards` has just taken.
     """
+
+    latest: FilterStep
 
     def __init__(self, control: Control, until: float):
         self._control, self._until = control, until
         self.times = np.array([control.t, *(interval.end for interval in self._intervals())])
-        self._length = max(math.isqrt(len(self.times) - 1), 1)
-        self._snapshots: list[Snapshot] = []
+        self.length = max(math.isqrt(len(self.times) - 1), 1)
+        self.snapshots: list[Snapshot] = []
 
     def forwards(self) -> Iterator[int]:
         """Take all steps, and yield the number of each."""
         for done, interval in enumerate(self._intervals()):
-            if done % self._length == 0:
-                self._snapshots.append(self._control.snapshot())
-            self._control.advance(interval)
+            if done % self.length == 0:
+                self.snapshots.append(self._control.snapshot())
+            self.latest = self._control.advance(interval)
             yield done + 1
 
     def backwards(self) -> Iterator[Record]:
         """Yield all steps, the last one first."""
+        for snapshot in reversed(self.snapshots):
+            yield from self.back_to(snapshot)
+
+    def back_to(self, snapshot: Snapshot) -> Iterator[Record]:
+        """Yield the steps between one of the snapshots and the next, the last one first."""
         control = self._control
-        for snapshot in reversed(self._snapshots):
-            control.restore(snapshot)
-            intervals, records = itertools.islice(self._intervals(), self._length), []
-            for number, interval in enumerate(intervals, start=snapshot.step + 1):
-                step = control.advance(interval, keep=True)
-                records.append(
-                    Record(number, step, control.error_maps(), control.innovations, control.storage)
-                )
-            while records:
-                yield records.pop()
+        control.restore(snapshot)
+        intervals, records = itertools.islice(self._intervals(), self.length), []
+        for number, interval in enumerate(intervals, start=snapshot.step + 1):
+            step = control.advance(interval, keep=True)
+            records.append(
+                Record(number, step, control.error_maps(), control.innovations, control.storage)
+            )
+        while records:
+            yield records.pop()
 
     def _intervals(self) -> Iterator[Interval]:
         return self._control.clock.steps(self._control.t, self._until)

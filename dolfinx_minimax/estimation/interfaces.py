@@ -69,12 +69,14 @@ class ErrorMaps:
         model: The limit of that error at this rank's nodes.
         boundary: What makes a load of boundary values, or None if they are exact.
         inflow: The limit of their error.
+        ends: The least and the largest values of the "model" and the "inflow" error.
     """
 
     mass: PETSc.Mat
     model: np.ndarray
     boundary: PETSc.Mat | None
     inflow: np.ndarray
+    ends: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class Report(Protocol):

@@ -163,10 +163,17 @@ def _panels(
 def _draw_bounds(axes: Any, saved: Saved, bounds: Columns) -> None:
     times, middle, width = saved.moments(bounds["time"]), bounds["estimate"], bounds["bound"]
     colour, label = style.BLUE, "± certified bound on the rms error"
+    if "lower" in bounds:  # which older certificates lack
+        middle, width = (
+            (bounds["upper"] + bounds["lower"]) / 2,
+            (bounds["upper"] - bounds["lower"]) / 2,
+        )
+        label = f"certified bounds, each at {100 * bounds['confidence'][0]:g}%"
     if not saved.is_consistent:
-        colour, label = style.RED, "± bound, void: the readings contradict the stated limits"
+        colour, label = style.RED, "bounds, void: the readings contradict the stated limits"
     if len(times) < _FEWEST_FOR_BAND:
-        axes.errorbar(times, middle, width, fmt="o", ms=3, color=colour, capsize=4, label=label)
+        axes.errorbar(times, middle, width, fmt="none", color=colour, capsize=4, label=label)
+        axes.plot(times, bounds["estimate"], "o", ms=3, color=colour)
     else:
         _band(axes, times, middle, width, colour, label)
         for edge in (middle - width, middle + width):

@@ -1,5 +1,6 @@
 """How wrong the model may be."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.errors import InputError, check_number
+from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.cells import Cells
+from dolfinx_minimax.problem.fields import Field
+from dolfinx_minimax.problem.ranges import Limit, Range, as_limit, ends_of, room_in
 from dolfinx_minimax.problem.transport import Transport
 
 Length = float | Sequence[float] | None
@@ -22,7 +26,10 @@ _FLAT, _LENGTHS_ACROSS = (
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Uncertainty:
-    """Limits on the errors of the model. The first three are fields: see :class:`Transport`.
+    """Limits on the errors of the model.
+
+    Each of the first three is a field (see :class:`Transport`) that limits the error's size, or
+    a :class:`Limit`, or a dictionary of its arguments.
 
     Args:
         initial: ``q₀``, the largest error of the first estimate, in concentration.
@@ -49,7 +56,9 @@ class Uncertainty:
 
     def __post_init__(self) -> None:
         for name in ("initial", "model", "inflow"):
-            if isinstance(value := getattr(self, name), numbers.Real):
+            value = as_limit(f"the {name} uncertainty", getattr(self, name))
+            object.__setattr__(self, name, value)
+            if isinstance(value, numbers.Real):
                 check_number(f"the {name} uncertainty", value, least=0)
         check_number("the velocity uncertainty", self.velocity, least=0)
         if self.time is not None:
@@ -64,17 +73,31 @@ class Limits:
     """An :class:`Uncertainty` sampled on a model's nodes. Collective.
 
     Attributes:
+        initial: The size of that error, for the gains; likewise ``model`` and ``inflow``.
+        ranges: By name, those of the three that were given as a :class:`Limit`.
         length: The correlation length along each axis.
         velocity_length: Likewise that of the flow's error.
     """
 
     def __init__(self, uncertainty: Uncertainty, transport: Transport):
-        self.initial, self.model, self.inflow = (
-            transport.field(f"the {name} uncertainty", getattr(uncertainty, name), signed=False)
-            for name in ("initial", "model", "inflow")
-        )
-        cells = transport.nodes.cells
+        cells, self._comm = transport.nodes.cells, transport.nodes.comm
         self.length = _by_axis("the correlation length", uncertainty.length, _default_length(cells))
+        patch = float(np.minimum(math.sqrt(2 * math.pi) * self.length, cells.extent).prod())
+        self.ranges: dict[str, Range] = {}
+
+        def sample(kind: str) -> Field:
+            name, given = f"the {kind} uncertainty", getattr(uncertainty, kind)
+            if not isinstance(given, Limit):
+                return transport.field(name, given, signed=False)
+            self.ranges[kind] = Range(name, given, transport, patch if kind == "initial" else None)
+            return self.ranges[kind]
+
+        self.initial, self.model, self.inflow = map(sample, ("initial", "model", "inflow"))
+        if self.has_total("inflow") and "fixed" in (kind for kind, _ in transport.conditions):
+            raise InputError(
+                "the inflow uncertainty cannot have a total if a boundary is fixed, since the mass "
+                "that diffuses in there depends on the water inside; leave the total out"
+            )
         self.velocity_length = _by_axis(
             "velocity_length", uncertainty.velocity_length, cells.extent / 2
         )
@@ -87,6 +110,16 @@ class Limits:
         """Sample the limits that depend on time. Collective."""
         self.model.update(t)
         self.inflow.update(t)
+
+    def has_total(self, kind: str) -> bool:
+        """Return whether the mass of the initial, the model or the inflow error is limited."""
+        return kind in self.ranges and self.ranges[kind].total is not None
+
+    def initial_room(self, volumes: np.ndarray) -> float | None:
+        """Return what the initial error's total leaves over its least mass, or raise. Collective."""
+        low, high = ends_of(self.initial)
+        least = total(self._comm, np.minimum(volumes * low, volumes * high).sum())
+        return room_in(self.initial, float(least))
 
 
 def as_stated(lengths: np.ndarray) -> float | list[float]:

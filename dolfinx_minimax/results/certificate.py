@@ -1,14 +1,14 @@
 """Writes a certificate into a folder."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_minimax.certification.results import Bound, Certificate
+from dolfinx_minimax.certification.results import Bound, Certificate, Exceedance
 from dolfinx_minimax.estimation.filter import MinimaxFilter
 from dolfinx_minimax.parallel import on_root
 from dolfinx_minimax.results import folder, paraview
@@ -17,6 +17,7 @@ from dolfinx_minimax.results.columns import date_of, write_csv
 CERTIFICATE_FILES = (
     "certificate.csv",
     "certificate.json",
+    "exceedance.csv",
     "bound_map.pvd",
     "bound_map",
     "worst_cases",
@@ -32,7 +33,7 @@ def write_certificate(
     origin: datetime | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write ``certificate.csv`` and ``.json``, and any map and worst cases. Collective.
+    """Write ``certificate.csv`` and ``.json``, and all else that it holds. Collective.
 
     Args:
         path: The folder, which may hold a run's results too.
@@ -48,8 +49,14 @@ def write_certificate(
             folder.refuse_existing(path, CERTIFICATE_FILES)
         folder.clear(path, CERTIFICATE_FILES)
         header = ["time", "probe", *_COLUMNS, "limit", "verdict", "confidence", "stations"]
+        header += ["lower", "upper"]
         rows = [_row(bound, origin) for bound in certificate]
         write_csv(path / "certificate.csv", [header + ["date"] * bool(origin), *rows])
+        if certificate.exceedances:
+            header = ["probe", "since", "until", "limit", "verdict", "earliest", "lower", "upper"]
+            header += ["confidence"] + ["earliest_date"] * bool(origin)
+            rows = [_statement(each, origin) for each in certificate.exceedances]
+            write_csv(path / "exceedance.csv", [header, *rows])
         report = {"consistent": not certificate.inconsistencies}
         folder.write_json(
             path / "certificate.json",
@@ -58,6 +65,8 @@ def write_certificate(
                 **report,
                 "inconsistencies": certificate.inconsistencies,
                 "assumptions": certificate.assumptions,
+                "noise": certificate.noise,
+                "search": certificate.search,
             },
         )
 
@@ -96,5 +105,34 @@ def _row(bound: Bound, origin: datetime | None) -> list[object]:
         bound.verdict,
         bound.confidence,
         bound.stations,
+        bound.lower,
+        bound.upper,
         *date,
     ]
+
+
+def _statement(e: Exceedance, origin: datetime | None) -> list[object]:
+    date = [None if e.earliest is None else date_of(origin, e.earliest)] if origin else []
+    answer = e.verdict, e.earliest, e.lower, e.upper, e.confidence
+    return [e.probe.name, e.since, e.until, e.probe.limit, *answer, *date]
+
+
+def in_words(certificate: Certificate, most: int, origin: datetime | None) -> Iterator[str]:
+    """Yield a line for each of the last few bounds, and for each exceedance."""
+
+    def when(t: float) -> str:
+        return date_of(origin, t) if origin else f"t = {t:.10g}"
+
+    for b in certificate.bounds[-most:]:
+        verdict = b.verdict and f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"
+        yield (
+            f"{b.probe.name} at t = {b.t:.10g}: from {b.lower:.6g} to {b.upper:.6g}; the estimate "
+            f"{b.estimate:.6g} has an rms error of at most {b.bound:.3g}{verdict or ''}"
+        )
+    for e in certificate.exceedances:
+        does = {"below": "stays below", "above": "exceeds", "undecided": "may exceed"}[e.verdict]
+        soonest = "" if e.earliest is None else f", at the earliest at {when(e.earliest)}"
+        yield (
+            f"{e.probe.name} {does} {e.probe.limit:g} between {when(e.since)} and "
+            f"{when(e.until)}{soonest} ({e.confidence * 100:g}% for the whole statement)"
+        )

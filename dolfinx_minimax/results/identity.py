@@ -147,6 +147,11 @@ def _fields(estimator: MinimaxFilter) -> Identity:
             identity[name] = {
                 "fingerprint": _mixed(estimator, field.nodal(), 1).sum(axis=0).tolist()
             }
+    for kind, limit in report_of(estimator).limits.ranges.items():
+        identity[f"total of the {kind} uncertainty"] = limit.total
+        for end in ("low", "high") if limit.steady else ():
+            sums = _mixed(estimator, getattr(limit, end), 1).sum(axis=0)
+            identity[f"{end} of the {kind} uncertainty"] = {"fingerprint": sums.tolist()}
     return identity
 
 

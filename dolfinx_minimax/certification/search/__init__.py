@@ -1,0 +1,1 @@
+"""The search for the weights on the readings that give the narrowest intervals."""
