@@ -29,7 +29,7 @@ class Noise:
         return max(factor, float(self.is_correlated))  # a constant offset reaches 1
 
     def radius(self, risk: float, count: int) -> float:
-        """Return the limit on the norm of ``count`` noises, which serves for all weights at once."""
+        """Return the limit on the norm of ``count`` noises, which serves for any weights."""
         if self.kind == "gaussian" and not self.is_correlated:
             return math.sqrt(special.chdtri(count, risk))
         if self.kind == "gaussian" and risk < 0.2:

@@ -113,7 +113,7 @@ class Plain:
     def _worst_case(
         self, adjoint: Adjoint, boxes: list[tuple[Box, np.ndarray]], column: int, side: int
     ) -> WorstCase:
-        run, errors = self._run, {}
+        run, errors = self._run, dict[tuple[str, int], np.ndarray]()
         for kind in KINDS:
             mine = [(box, (1 - 2 * side) * a[:, column]) for box, a in boxes if box.kind == kind]
             price = adjoint.prices[kind][side, column]

@@ -80,7 +80,7 @@ class Request:
     def answer(
         self, estimator: MinimaxFilter, state: Store | None, progress: Callable[[float], None]
     ) -> Answer:
-        """Run from the stored state if that is early enough, and else from the start. Collective."""
+        """Run from the stored state if it is early enough, or else from the start. Collective."""
         copy = restarted(estimator)
         errors = Errors(copy)
         control_of(copy).expect(self.readings)

@@ -72,11 +72,11 @@ class Support:
         self._sums[:, columns] += [spread + middle, spread - middle]
 
     def finish(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return a row of largest values for each sign, and the gains for a further unit of mass."""
+        """Return the largest values, and the gains of a further unit of mass, a row a sign."""
         sums, prices = total(self._comm, self._sums), np.zeros(self._sums.shape)
         if self._room is not None and (self._offers or self._bins.size):
-            for place, offers in enumerate(self._ranked()):
-                gain, prices.flat[place] = _best_use(*offers, self._room)
+            for place, (rates, capacities, gains) in enumerate(self._ranked()):
+                gain, prices.flat[place] = _best_use(rates, capacities, gains, self._room)
                 sums.flat[place] += gain
         return sums, prices
 

@@ -111,7 +111,8 @@ def certify(
         times += [*ends[:: check_count("--every", every)], ends[-1]]
     switches = {"correlated_noise": correlated_noise, "tight": tight, "exceedance": exceedance}
     values = {"confidence": confidence, "noise": noise, "seconds": seconds}
-    options = certify_options(case) | {name: True for name, is_on in switches.items() if is_on}
+    options = dict(certify_options(case))
+    options |= {name: True for name, is_on in switches.items() if is_on}
     options |= {name: value for name, value in values.items() if value is not None}
     if seconds is not None and not options.get("tight"):
         raise InputError("--seconds limits the search of --tight; pass that too")

@@ -61,6 +61,10 @@ class Range(Field):
             is no more than that of the whole total in one such patch.
     """
 
+    low: np.ndarray
+    high: np.ndarray
+    _sizes: np.ndarray
+
     def __init__(self, name: str, limit: Limit, transport: Transport, patch: float | None = None):
         super().__init__(name, lambda x, t: self._sizes, transport.nodes)
         self.total, self._patch, self._depth = limit.total, patch, transport.depth
@@ -87,19 +91,20 @@ class Range(Field):
                     f"{nodes.cells.describe(nodes.coordinates[node])}, t = {t:g}"
                 )
         if self.total is not None and self._patch is not None:
-            high = np.minimum(high, np.maximum(low, self._most_in_patch(self.total, t)))
+            most = self._most_in_patch(self.total, self._patch, t)
+            high = np.minimum(high, np.maximum(low, most))
         self._sizes = nodes.with_ghosts(np.maximum(np.abs(low), np.abs(high)))
         super().update(t)
         self.version += 1  # an end may have moved though the size has not
 
-    def _most_in_patch(self, mass: float, t: float) -> float:
+    def _most_in_patch(self, mass: float, patch: float, t: float) -> float:
         nodes, depth = self._nodes, np.ones(1)
         with collectively(nodes.comm):
             if self._depth is not None:
                 depth = self._depth.cellwise(self._depth.sample(t)).mean(axis=1).clip(0)
         volumes, lacking = depth * nodes.cells.volumes, nodes.with_ghosts((-self.low).clip(0))
         water, spare = total(nodes.comm, [volumes.sum(), volumes @ lacking[nodes.of_cells].mean(1)])
-        return (mass + spare) / max(water * min(self._patch / nodes.cells.volume, 1), 1e-300)
+        return (mass + spare) / max(water * min(patch / nodes.cells.volume, 1), 1e-300)
 
 
 def ends_of(limit: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +116,7 @@ def ends_of(limit: Field) -> tuple[np.ndarray, np.ndarray]:
 
 
 def room_in(limit: Field, least: float) -> float | None:
-    """Return by how much a limit's total, if any, exceeds the ``least`` mass that its ends allow."""
+    """Return what a limit's total, if any, leaves over the ``least`` mass that its ends allow."""
     if not isinstance(limit, Range) or limit.total is None:
         return None
     if limit.total < least - 1e-9 * abs(least):

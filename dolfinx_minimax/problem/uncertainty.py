@@ -116,7 +116,7 @@ class Limits:
         return kind in self.ranges and self.ranges[kind].total is not None
 
     def initial_room(self, volumes: np.ndarray) -> float | None:
-        """Return what the initial error's total leaves over its least mass, or raise. Collective."""
+        """Return what the initial total leaves over the least mass, or raise. Collective."""
         low, high = ends_of(self.initial)
         least = total(self._comm, np.minimum(volumes * low, volumes * high).sum())
         return room_in(self.initial, float(least))

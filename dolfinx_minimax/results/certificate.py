@@ -121,7 +121,7 @@ def in_words(certificate: Certificate, most: int, origin: datetime | None) -> It
     """Yield a line for each of the last few bounds, and for each exceedance."""
 
     def when(t: float) -> str:
-        return date_of(origin, t) if origin else f"t = {t:.10g}"
+        return (date_of(origin, t) if origin else None) or f"t = {t:.10g}"
 
     for b in certificate.bounds[-most:]:
         verdict = b.verdict and f"; limit {b.probe.limit:g}: {b.verdict} at {b.confidence * 100:g}%"

@@ -34,12 +34,12 @@ class Groups:
         steps = np.concatenate([np.full(len(each.used), step) for step, each in found.items()])
         self._starts = {step: np.searchsorted(steps, step) for step in found}
         columns = [
-            (i.used, i.noise, i.values - i.forecasts, censoring(run.report, i), stations_of(i))
-            + (i.sources, i.indices)
+            (i.used, i.noise, i.values - i.forecasts, i.sources, i.indices, stations_of(i))
             for i in found.values()
         ]
         used, *rest = map(np.concatenate, zip(*columns, strict=True))
-        noise, innovations, censored, stations, sources, indices = (each[used] for each in rest)
+        noise, innovations, sources, indices, stations = (each[used] for each in rest)
+        censored = np.concatenate([censoring(run.report, each) for each in found.values()])[used]
         most, steps = int(np.clip(_ENTRIES // run.nodes.count, _FEWEST, _MOST)), steps[used]
         group = np.arange(len(steps))
         if len(steps) > most:
