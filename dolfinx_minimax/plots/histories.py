@@ -161,22 +161,22 @@ def _panels(
 
 
 def _draw_bounds(axes: Any, saved: Saved, bounds: Columns) -> None:
-    times, middle, width = saved.moments(bounds["time"]), bounds["estimate"], bounds["bound"]
-    colour, label = style.BLUE, "± certified bound on the rms error"
-    if "lower" in bounds:  # which older certificates lack
-        middle, width = (
-            (bounds["upper"] + bounds["lower"]) / 2,
-            (bounds["upper"] - bounds["lower"]) / 2,
-        )
-        label = f"certified bounds, each at {100 * bounds['confidence'][0]:g}%"
+    times, estimate, colour = saved.moments(bounds["time"]), bounds["estimate"], style.BLUE
+    if "lower" in bounds:
+        lower, upper = bounds["lower"], bounds["upper"]
+        label = f"certified interval, each end at {100 * bounds['confidence'][0]:g}%"
+    else:  # an older certificate
+        lower, upper = estimate - bounds["bound"], estimate + bounds["bound"]
+        label = "± certified bound on the rms error"
     if not saved.is_consistent:
-        colour, label = style.RED, "bounds, void: the readings contradict the stated limits"
+        colour, label = style.RED, "void: the readings contradict the stated limits"
     if len(times) < _FEWEST_FOR_BAND:
-        axes.errorbar(times, middle, width, fmt="none", color=colour, capsize=4, label=label)
-        axes.plot(times, bounds["estimate"], "o", ms=3, color=colour)
+        bars = (upper + lower) / 2, (upper - lower) / 2
+        axes.errorbar(times, *bars, fmt="none", color=colour, capsize=4, label=label)
+        axes.plot(times, estimate, "o", ms=3, color=colour)
     else:
-        _band(axes, times, middle, width, colour, label)
-        for edge in (middle - width, middle + width):
+        axes.fill_between(times, lower, upper, color=colour, alpha=0.18, lw=0, label=label)
+        for edge in (lower, upper):
             axes.plot(times, edge, ".-", color=colour, linewidth=0.4, markersize=2)
     if np.isfinite(limit := bounds["limit"][-1]):
         axes.axhline(limit, color=style.RED, linewidth=1, linestyle="--", label="limit")

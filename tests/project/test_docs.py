@@ -78,7 +78,14 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     assert speed.value == pytest.approx(0.3, abs=0.01)
     with (spill / "fitted" / "certificate.csv").open() as file:
         verdicts = [row["verdict"] for row in csv.DictReader(file) if row["probe"] == "intake"]
-    assert verdicts[-1] == "above"
+    assert verdicts[20] == "undecided" and verdicts[-1] == "above"
+    (statement,), (intake, mass) = (
+        csv.DictReader((spill / name).read_text().splitlines())
+        for name in ("fitted/exceedance.csv", "tight/certificate.csv")
+    )
+    assert statement["verdict"] == intake["verdict"] == "above"
+    assert 850 <= float(statement["earliest"]) < 960  # when the truth gets there
+    assert 16_000 < float(mass["lower"]) < 28_274 < float(mass["upper"]) < 60_000
     assert (spill / "results" / "plots" / "fields.gif").exists()
 
 
