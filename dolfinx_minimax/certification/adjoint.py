@@ -15,7 +15,7 @@ from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.readings import Readings
 
 KINDS = "initial", "model", "inflow"
-_NEGLIGIBLE = 1e-4  # the share of a column's range at which its past is bounded and not swept
+_NEGLIGIBLE = 1e-3  # the share of a column's range at which its past is bounded and not swept
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +159,7 @@ class Adjoint:
             widths = total(comm, sum(s.half_widths[live] for s in self._supports.values()))
             widths += self._rms()[live]
             is_done = np.maximum(most, lasting) <= _NEGLIGIBLE * widths
-            self.is_cut_short[live] = is_last & (most > 100 * _NEGLIGIBLE * widths)
+            self.is_cut_short[live] = is_last & (most > 10 * _NEGLIGIBLE * widths)
             is_done |= is_last
         else:
             self._meet(self._errors.initial, self._layout.sum_sides(truth), live)

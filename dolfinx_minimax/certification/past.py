@@ -20,7 +20,7 @@ from dolfinx_minimax.parallel import joined, total
 from dolfinx_minimax.problem.ranges import ends_of
 
 TRIALS = 4
-_SAFETY = 1e3  # the chance that four trials understate the norm by so much is 2e-12
+_SAFETY = 300  # the chance that four trials understate the norm by so much is 2.5e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,14 @@ class Errors:
 
     def boxes(self, number: int, length: float, maps: ErrorMaps) -> list[Box]:
         """Return those of a step."""
-        boxes = []
-        for kind in ("model", "inflow")[: 1 if maps.boundary is None else 2]:
-            masses = None
-            if self.limits.has_total(kind):
-                masses = self.weights(kind, maps, np.full(self._layout.owned, length))
-            boxes.append(Box(kind, number, *maps.ends[kind], masses))
-        return boxes
+        model, inflow = (Box(kind, number, *maps.ends[kind], None) for kind in ("model", "inflow"))
+        if self.limits.has_total("model"):
+            masses = self.weights("model", maps, np.full(self._layout.owned, length))
+            model = model._replace(masses=masses)
+        if maps.intake is not None:
+            # Not the whole load, whose penalty on the boundary the state takes back.
+            inflow = inflow._replace(masses=length * self._layout.sum_sides(maps.intake))
+        return [model] if maps.boundary is None else [model, inflow]
 
     def weights(self, kind: str, maps: ErrorMaps, on_loads: np.ndarray) -> np.ndarray:
         """Return the weights on a step's errors, given those on its loads."""

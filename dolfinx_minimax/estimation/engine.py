@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_minimax.discretisation.loads.loads import Loads, StepLoads
+from dolfinx_minimax.discretisation.matrices.forms import Rate
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.observation.points import Locator
 from dolfinx_minimax.discretisation.observation.sensors import Batch, Sensors
@@ -163,7 +164,8 @@ class Engine:
         model, inflow = self.limits.model, self.limits.inflow
         boundary = self.model.boundary_operator() if inflow.mean_square() else None
         ends = {"model": ends_of(model), "inflow": ends_of(inflow)}
-        return ErrorMaps(self.model.mass, model.nodal(), boundary, inflow.nodal(), ends)
+        intake = self.model.rate(Rate.INFLOW) if self.limits.has_total("inflow") else None
+        return ErrorMaps(self.model.mass, model.nodal(), boundary, inflow.nodal(), ends, intake)
 
     def changed_by_hand(self) -> list[str]:
         firsts = self._first_versions.items()

@@ -70,6 +70,7 @@ class ErrorMaps:
         boundary: What makes a load of boundary values, or None if they are exact.
         inflow: The limit of their error.
         ends: The least and the largest values of the "model" and the "inflow" error.
+        intake: The rate at which water enters at each unknown, if a total needs it.
     """
 
     mass: PETSc.Mat
@@ -77,6 +78,7 @@ class ErrorMaps:
     boundary: PETSc.Mat | None
     inflow: np.ndarray
     ends: dict[str, tuple[np.ndarray, np.ndarray]]
+    intake: np.ndarray | None
 
 
 class Report(Protocol):

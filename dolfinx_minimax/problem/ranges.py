@@ -23,7 +23,8 @@ class Limit:
         high: Its largest value at each point, as a field.
         low: Its least value; ``-high`` if left out.
         total: The most mass that it adds, with what it takes away counted as negative. For the
-            errors of the source and the inflow, that is from the start up to any time.
+            errors of the source and the inflow, that is from the start up to any time; of the
+            inflow's, only what the entering water carries counts.
     """
 
     high: Any

@@ -93,11 +93,6 @@ class Limits:
             return self.ranges[kind]
 
         self.initial, self.model, self.inflow = map(sample, ("initial", "model", "inflow"))
-        if self.has_total("inflow") and "fixed" in (kind for kind, _ in transport.conditions):
-            raise InputError(
-                "the inflow uncertainty cannot have a total if a boundary is fixed, since the mass "
-                "that diffuses in there depends on the water inside; leave the total out"
-            )
         self.velocity_length = _by_axis(
             "velocity_length", uncertainty.velocity_length, cells.extent / 2
         )

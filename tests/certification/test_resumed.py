@@ -1,0 +1,76 @@
+"""Certificates that leave the flushed past aside, and go on from a stored state."""
+
+import csv
+
+import numpy as np
+import pytest
+from helpers import WORLD, unit_space
+
+import dolfinx_minimax as dm
+from dolfinx_minimax.certification import adjoint
+from dolfinx_minimax.cli import main
+
+PROBES = [dm.Probe.point("intake", [0.8])]
+
+
+def river(asked=None, decay=12.0):
+    def inflow(x, t):
+        if asked is not None:
+            asked.append(t)
+        return 1 + np.sin(t)
+
+    V = unit_space("interval", 8)
+    transport = dm.Transport(V, velocity=2.0, diffusivity=0.05, decay=decay, inflow=inflow)
+    limits = dm.Uncertainty(initial=1.0, model=dm.Limit(low=-0.1, high=1, total=5), inflow=0.5)
+    return dm.MinimaxFilter(transport, limits, dm.Decomposition.boxes(V.mesh, (2,)), dt=0.04)
+
+
+def buoy(since, until):
+    times = np.arange(since, until, 0.2) + 0.1
+    return dm.Readings(times, [0.6], 0.05 + 0.02 * np.sin(times), 0.02)
+
+
+@pytest.mark.parallel
+def test_a_resumed_certificate_needs_no_early_steps_and_loses_nothing(tmp_path):
+    state, asked = dm.CertificateState(WORLD.bcast(tmp_path)), []
+    dm.certify(river(), buoy(0, 3), PROBES, at=3, state=state)
+    (whole,) = dm.certify(river(), buoy(0, 3.4), PROBES, at=3.4)
+    estimator = river(asked)
+    (resumed,) = dm.certify(estimator, buoy(0, 3.4), PROBES, at=3.4, state=state)
+    assert min(t for t in asked if t > 0) > 0.5
+    assert resumed.estimate == pytest.approx(whole.estimate)
+    assert resumed.lower <= whole.lower and whole.upper <= resumed.upper
+    assert resumed.upper - resumed.lower == pytest.approx(whole.upper - whole.lower, rel=3e-3)
+
+
+def test_a_past_that_still_matters_is_bounded_and_not_dropped(tmp_path, monkeypatch):
+    (whole,) = dm.certify(river(decay=0.0), buoy(0, 0), PROBES, at=1)
+    monkeypatch.setattr(adjoint, "_NEGLIGIBLE", 1e9)
+    (cut,) = dm.certify(river(decay=0.0), buoy(0, 0), PROBES, at=1, tight=True)
+    assert cut.inflow < 0.9 * whole.inflow
+    assert cut.lower < whole.lower and whole.upper < cut.upper
+
+
+CASE = """
+mesh = {{ box = [0, 1], cells = 8 }}
+transport = {{ velocity = 0.5, diffusivity = 0.05, decay = 9 }}
+time = {{ end = {end}, step = 0.1 }}
+uncertainty = {{ initial = {{ low = 0, high = "2 - x", total = {total} }}, model = 0.1 }}
+sensors = [{{ file = "buoy.csv", noise = 0.01 }}]
+probes = [{{ name = "=intake", at = [0.8], limit = 3 }}]
+certificate = {{ noise = "Gaussian", tight = true, exceedance = true }}
+"""
+
+
+def test_an_hourly_job_certifies_and_refuses_another_model(tmp_path, capsys):
+    def job(end, total=1):
+        (tmp_path / "case.toml").write_text(CASE.format(end=end, total=total))
+        return main(["certify", str(tmp_path / "case.toml"), "--out", str(tmp_path), "--resume"])
+
+    (tmp_path / "buoy.csv").write_text("time,x,value\n5.9,0.7,0.01\n6.2,0.7,0.0\n")
+    assert job(6) == job(6.3) == 0
+    assert "=intake stays below 3 between t = 5.9 and t = 6.3 (95%" in capsys.readouterr().out
+    (row,) = csv.DictReader((tmp_path / "certificate.csv").read_text().splitlines())
+    assert -0.03 < float(row["lower"]) < 0 < float(row["upper"]) < 0.03
+    assert job(6.4, total=2) == 2
+    assert "total was 1 and is 2" in capsys.readouterr().err
