@@ -39,7 +39,7 @@ class Run:
         free: Likewise that of the model without sensors.
         watches: The filter's innovations, and those of that model.
         rooms: For each kind of error, the mass that its total leaves over the least.
-        reached: The earliest step that a quantity has needed.
+        reached: The earliest step that a quantity at or after the last reading has needed.
     """
 
     def __init__(
@@ -131,7 +131,9 @@ class Run:
         for adjoint in adjoints:
             self._add_quantities(adjoint, self.first, self._first_storage)
             adjoint.close(self._start, self._pasts[self.first], is_last=True)
-            ends = adjoint.ends[adjoint.columns.quantities >= 0]
+            # A later certificate asks for times after the last reading.
+            is_late = self.steps >= self.first + np.searchsorted(self.times, self._last_read)
+            ends = adjoint.ends[np.append(is_late, False)[adjoint.columns.quantities]]
             self.reached = int(ends.min(initial=self.reached))
 
     def worth_keeping(self) -> tuple[Snapshot, Past]:

@@ -35,7 +35,7 @@ class CertificateState:
         comm, order = estimator.transport.nodes.comm, report_of(estimator).by_subdomain
         self._identity = identity.describe(estimator, self._model)
         notes = on_root(comm, self._notes)
-        if notes is None or not estimator.start < notes["t"] < before:
+        if notes is None or notes["t"] >= before:
             return None
         try:
             extras = checkpoint.load(self._path, estimator, self._identity)

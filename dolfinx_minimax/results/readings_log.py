@@ -1,7 +1,5 @@
 """What became of each reading, over all the parts of a run."""
 
-import collections
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -75,17 +73,13 @@ class ReadingsLog:
         table["status"][waiting & (table["time"] < start)] = BEFORE
         table["status"][waiting & (table["time"] > end)] = AFTER
 
-        unmatched: dict[Any, collections.deque] = collections.defaultdict(collections.deque)
-        for row, key in enumerate(_keys(self._earlier)):
-            unmatched[key].append(row)
+        rows = np.flatnonzero(waiting)
+        earlier = places_in(_keys(self._earlier), _keys(select(table, rows)))
+        rows, earlier = rows[earlier >= 0], earlier[earlier >= 0]
+        for column in ("status", "forecast", "spread", "moved"):
+            table[column][rows] = self._earlier[column][earlier]
         left = np.ones(len(self._earlier["time"]), dtype=bool)
-        candidates = np.flatnonzero(waiting & bool(unmatched))
-        for row, key in zip(candidates.tolist(), _keys(select(table, candidates)), strict=True):
-            if unmatched.get(key):
-                earlier = unmatched[key].popleft()
-                left[earlier] = False
-                for column in ("status", "forecast", "spread", "moved"):
-                    table[column][row] = self._earlier[column][earlier]
+        left[earlier] = False
         return _concatenate([select(self._earlier, left), table])
 
     def _blank(self, readings: Readings) -> Columns:
@@ -103,10 +97,29 @@ class ReadingsLog:
         }
 
 
-def _keys(table: Columns) -> Iterator[tuple[float, ...]]:
-    return zip(
-        *np.column_stack([table["time"], table["value"], table["position"]]).T.tolist(), strict=True
-    )
+def fingerprints(*columns: np.ndarray) -> np.ndarray:
+    """Return 64 bits that tell each row of these numbers from the others."""
+    keys = np.zeros(len(columns[0]), dtype=np.uint64)
+    for bits in np.column_stack(columns).astype(float).view(np.uint64).T:
+        keys ^= bits
+        for _ in range(2):
+            keys ^= keys >> np.uint64(31)
+            keys *= np.uint64(0x9E3779B97F4A7C15)
+    return keys
+
+
+def places_in(known: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Return where each key is among the known ones, or −1. Equal ones pair off in their order."""
+    order, turn = np.argsort(known, kind="stable"), np.argsort(keys, kind="stable")
+    known, keys, places = known[order], keys[turn], np.full(len(keys), -1)
+    found = np.searchsorted(known, keys) + np.arange(len(keys)) - np.searchsorted(keys, keys)
+    is_known = found < np.searchsorted(known, keys, side="right")
+    places[turn[is_known]] = order[found[is_known]]
+    return places
+
+
+def _keys(table: Columns) -> np.ndarray:
+    return fingerprints(*(table[name] + 0.0 for name in ("time", "value", "position")))  # no −0
 
 
 def _entry(column: str) -> str:

@@ -19,12 +19,13 @@ from dolfinx_minimax.parallel import largest, on_root
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.results import checkpoint, folder, identity, paraview, reports
 from dolfinx_minimax.results.growing import GrowingTable
+from dolfinx_minimax.results.readings_file import INDEX, write_readings
 from dolfinx_minimax.results.readings_log import ReadingsLog
 from dolfinx_minimax.results.shown import Shown
 
 # In the order of their removal, which leaves a folder fit to resume wherever a kill cuts it short.
 RUN_FILES = (
-    *("summary.json", "checkpoint.zip", "readings.csv", "sensors.vtp", "probes.vtp"),
+    *("summary.json", "checkpoint.zip", "readings.csv", INDEX, "sensors.vtp", "probes.vtp"),
     *("results.pvd", "frames", "budget.csv", "probes.csv"),
 )
 _USUAL_FRAMES = 200
@@ -232,7 +233,7 @@ class ResultWriter:
         estimator = self._estimator
         self._log.note(self._filter.sensors, Innovations.none())
         table = self._log.table(estimator.start, estimator.state.t)
-        reports.write_readings(self._path, table, self._origin, self._projection)
+        write_readings(self._path, table, self._origin, self._projection)
         summary = reports.summarise(estimator, table, seconds)
         summary["warnings"] += self._shown.concerns
         summary |= {"nonnegative": self._nonnegative} | self._labels | self.summary

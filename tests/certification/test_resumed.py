@@ -9,6 +9,7 @@ from helpers import WORLD, unit_space
 import dolfinx_minimax as dm
 from dolfinx_minimax.certification import adjoint
 from dolfinx_minimax.cli import main
+from dolfinx_minimax.results import readings_file
 
 PROBES = [dm.Probe.point("intake", [0.8])]
 
@@ -49,6 +50,23 @@ def test_a_past_that_still_matters_is_bounded_and_not_dropped(tmp_path, monkeypa
     (cut,) = dm.certify(river(decay=0.0), buoy(0, 0), PROBES, at=1, tight=True)
     assert cut.inflow < 0.9 * whole.inflow
     assert cut.lower < whole.lower and whole.upper < cut.upper
+
+
+def test_a_resumed_run_formats_only_the_new_readings(tmp_path, monkeypatch):
+    def job(end):
+        estimator, given = river(), dm.Readings([0.3, 0.1, 0.1, 0.02], [0.6], [1, 2, 2, 3], 0.1)
+        with dm.ResultWriter(tmp_path, estimator, resume=True) as writer:
+            for state in estimator.run(given, until=end):
+                writer.write(state)
+        return (tmp_path / "readings.csv").read_bytes()
+
+    job(0.12)
+    formatted, csv_lines = [], readings_file.csv_lines
+    monkeypatch.setattr(readings_file, "csv_lines", lambda r: formatted.append(r) or csv_lines(r))
+    spliced = job(0.32)
+    assert len(formatted) == 2  # the header, and the reading at 0.3
+    (tmp_path / "readings.csv").write_text("edited")
+    assert job(0.32) == spliced and spliced.count(b",used,") == 4
 
 
 CASE = """
