@@ -73,8 +73,8 @@ if comm.rank == 0:
     figure = Figure(figsize=(11, 4), layout="constrained")
     for axes, method in zip(figure.subplots(1, 2, sharey=True), results, strict=True):
         truth, spread, certificate = results[method]
-        estimate, bound = np.transpose([(b.estimate, b.bound) for b in certificate])
-        axes.fill_between(times, estimate - bound, estimate + bound, alpha=0.2, label="certified")
+        estimate, lower, upper = np.transpose([(b.estimate, b.lower, b.upper) for b in certificate])
+        axes.fill_between(times, lower, upper, alpha=0.2, label="certified")
         name = "the paper's indicator" if method == "paper" else "spread"
         axes.plot(times, estimate + spread, "C1--", linewidth=1, label=f"± {name}")
         axes.plot(times, estimate - spread, "C1--", linewidth=1)
@@ -83,8 +83,9 @@ if comm.rank == 0:
         axes.set(xlabel="time", ylabel="concentration at the intake", title=f"{method} method")
         axes.legend(loc="upper right", fontsize="small")
         error = np.abs(truth - estimate)
+        inside = (lower <= truth) & (truth <= upper)
         print(
-            f"{method}: the truth is within the certified band at {np.mean(error <= bound):.0%} "
+            f"{method}: the truth is within the certified band at {np.mean(inside):.0%} "
             f"of the steps, and within the spread at {np.mean(error <= spread):.0%}"
         )
     figure.savefig(options.out / "certificate.png", dpi=120)

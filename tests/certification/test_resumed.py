@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from helpers import WORLD, unit_space
+from helpers import unit_space
 
 import dolfinx_minimax as dm
 from dolfinx_minimax.certification import adjoint
@@ -31,9 +31,8 @@ def buoy(since, until):
     return dm.Readings(times, [0.6], 0.05 + 0.02 * np.sin(times), 0.02)
 
 
-@pytest.mark.parallel
 def test_a_resumed_certificate_needs_no_early_steps_and_loses_nothing(tmp_path):
-    state, asked = dm.CertificateState(WORLD.bcast(tmp_path)), []
+    state, asked = dm.CertificateState(tmp_path), []
     dm.certify(river(), buoy(0, 3), PROBES, at=3, state=state)
     (whole,) = dm.certify(river(), buoy(0, 3.4), PROBES, at=3.4)
     estimator = river(asked)
