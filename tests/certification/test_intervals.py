@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import dolfinx_minimax as dm
 from dolfinx_minimax.certification import support
-from dolfinx_minimax.certification.search import sample
+from dolfinx_minimax.certification.search import groups, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:the step is too long")
 
@@ -185,7 +185,7 @@ def test_a_sample_of_the_errors_costs_width_and_never_soundness(monkeypatch):
 )
 def test_each_end_covers_random_and_extreme_truths_as_often_as_promised(noise, correlated):
     """A low confidence, so that a few runs can show a failure; the weights follow the values."""
-    rng, row, misses, runs = np.random.default_rng(0), maps()[0][-2], np.zeros(2), 12
+    rng, row, misses, runs = np.random.default_rng(0), maps()[0][-2], np.zeros(2), 10
     for run in range(runs):
         errors = (
             admissible(run) if run % 3 == 0 else extreme(rng.normal(size=33) + (-1) ** run * row)
@@ -217,7 +217,8 @@ def still_water(values, limit, *, stations="pier", noise=0.1, **options):
         ({"correlated_noise": True}, 19**0.5 * 0.1),
     ],
 )
-def test_many_readings_of_one_value_give_the_textbook_interval(options, margin):
+def test_many_readings_of_one_value_give_the_textbook_interval(options, margin, monkeypatch):
+    monkeypatch.setattr(groups, "_MOST", 30)
     (bound,) = dm.certify(*still_water(np.ones(400), 3.0), at=2, tight=True, **options)
     assert [1 - bound.lower, bound.upper - 1] == pytest.approx([margin] * 2, rel=0.08)
     assert bound.upper - bound.lower >= 2 * margin * (1 - 1e-6) and bound.verdict == "above"

@@ -10,7 +10,7 @@ from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.parallel import joined
 from dolfinx_minimax.problem.readings import Readings
 
-_MOST, _FEWEST, _ENTRIES = 300, 24, 20_000_000  # groups; nodes times groups
+_MOST, _FEWEST, _ENTRIES = 600, 24, 20_000_000  # groups; nodes times groups
 
 
 class Groups:
