@@ -37,7 +37,10 @@ def twins():
         for faster, degrees in ((1.1, 6), (1, 0)):
             cases = [SparseNetwork(flow, s, faster=faster, degrees=degrees) for s in SEEDS]
             pairs = [
-                [twin.run(3, since=100, spread=False, limits={"velocity": size}) for size in (0, 0.04)]
+                [
+                    twin.run(3, since=100, spread=False, limits={"velocity": size})
+                    for size in (0, 0.04)
+                ]
                 for twin in cases
             ]
             compare(f"{flow}, {faster - 1:.0%} and {degrees}° off", pairs)

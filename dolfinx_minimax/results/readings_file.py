@@ -3,17 +3,18 @@
 import contextlib
 import zipfile
 import zlib
+from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.results import paraview
-from dolfinx_minimax.results.columns import Columns, csv_lines, select
+from dolfinx_minimax.results.columns import Columns, csv_lines, date_of, select
 from dolfinx_minimax.results.folder import replacing
-from dolfinx_minimax.results.readings_log import fingerprints, places_in
-from dolfinx_minimax.results.reports import _rows as rows_of
+from dolfinx_minimax.results.readings_log import STATUSES, fingerprints, places_in
 
 INDEX, _FORMAT = "readings.index", 1
 
@@ -25,11 +26,11 @@ def write_readings(
     codes = {name: zlib.crc32(str(name).encode()) for name in set(table["station"].tolist())}
     stations = np.fromiter(map(codes.get, table["station"].tolist()), float)
     keys = fingerprints(stations, *(column for name, column in table.items() if name != "station"))
-    header = csv_lines(rows_of(select(table, slice(0)), origin, projection))
+    header = csv_lines(_rows(select(table, slice(0)), origin, projection))
     text, known, edges = _earlier(path, header)
 
     lines = places_in(known, keys)
-    _, *rows = rows_of(select(table, lines < 0), origin, projection)
+    _, *rows = _rows(select(table, lines < 0), origin, projection)
     fresh = [csv_lines([row]) for row in rows]
     lines[lines < 0] = len(known) + np.arange(len(fresh))
     edges = np.append(edges, edges[-1] + np.cumsum([*map(len, fresh)], dtype=int))
@@ -57,3 +58,19 @@ def _earlier(path: Path, header: bytes) -> tuple[bytes, np.ndarray, np.ndarray]:
             if text.startswith(header) and index["marks"].tolist() == [_FORMAT, zlib.crc32(text)]:
                 return text, index["keys"], index["edges"]
     return b"", np.empty(0, np.uint64), np.zeros(1, int)
+
+
+def _rows(table: Columns, origin: datetime | None, projection: Projection | None) -> Iterator[Any]:
+    """Return the header and the rows of ``readings.csv``."""
+    columns = {"time": table["time"], **dict(zip("xyz", table["position"].T, strict=False))}
+    columns |= {name: table[name] for name in ("value", "noise", "station")}
+    columns["status"] = np.array(STATUSES, dtype=object)[table["status"]]
+    columns |= {"forecast": table["forecast"], "innovation": table["value"] - table["forecast"]}
+    columns |= {"spread": table["spread"], "moved": table["moved"]}
+    if projection is not None:
+        columns["lon"], columns["lat"] = projection.to_lonlat(columns["x"], columns["y"])
+    if origin is not None:
+        times, row = np.unique(table["time"], return_inverse=True)
+        columns["date"] = np.array([date_of(origin, t) for t in times], dtype=object)[row]
+    yield list(columns)
+    yield from zip(*(column.tolist() for column in columns.values()), strict=True)

@@ -2,33 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
-from datetime import datetime
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
-from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.uncertainty import as_stated
 from dolfinx_minimax.results import paraview
-from dolfinx_minimax.results.columns import Columns, date_of, select, write_csv
+from dolfinx_minimax.results.columns import Columns, select
 from dolfinx_minimax.results.readings_log import HELD_OUT, LATE, REJECTED, SCORED, STATUSES
 
 _DISAGREEMENT, _BY_CHANCE = 4.0, 1e-3  # in noises; the share of readings that are so far off anyway
 _NO_EFFECT = 0.1  # of the disagreement
-
-
-def write_readings(
-    path: Path, table: Columns, origin: datetime | None, projection: Projection | None
-) -> None:
-    """Write ``readings.csv``, and ``sensors.vtp`` if there are any."""
-    write_csv(path / "readings.csv", _rows(table, origin, projection))
-    known = np.isfinite(table["position"]).all(axis=1)
-    places, first = np.unique(table["position"][known], axis=0, return_index=True)
-    paraview.write_points(path / "sensors.vtp", places, "station", table["station"][known][first])
 
 
 def write_probe_points(path: Path, probes: Sequence[Probe]) -> None:
@@ -75,22 +63,6 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
         "stations": stations,
         "warnings": [*report.concerns().values(), *warnings],
     }
-
-
-def _rows(table: Columns, origin: datetime | None, projection: Projection | None) -> Iterator[Any]:
-    """Return the header and the rows of ``readings.csv``."""
-    columns = {"time": table["time"], **dict(zip("xyz", table["position"].T, strict=False))}
-    columns |= {name: table[name] for name in ("value", "noise", "station")}
-    columns["status"] = np.array(STATUSES, dtype=object)[table["status"]]
-    columns |= {"forecast": table["forecast"], "innovation": table["value"] - table["forecast"]}
-    columns |= {"spread": table["spread"], "moved": table["moved"]}
-    if projection is not None:
-        columns["lon"], columns["lat"] = projection.to_lonlat(columns["x"], columns["y"])
-    if origin is not None:
-        times, row = np.unique(table["time"], return_inverse=True)
-        columns["date"] = np.array([date_of(origin, t) for t in times], dtype=object)[row]
-    yield list(columns)
-    yield from zip(*(column.tolist() for column in columns.values()), strict=True)
 
 
 def _muted_stations(table: Columns, offsets: dict[str, float]) -> list[str]:

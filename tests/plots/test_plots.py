@@ -23,12 +23,12 @@ def legend(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
-def test_the_band_of_a_probe_is_its_certified_bound(named):
+def test_the_band_of_a_probe_is_its_certified_interval(named):
     figure = dm.plot_probes(named, [NAMES[1]])
-    estimate, bound = numbers(named / "certificate.csv", "estimate", "bound")[1::3].T
+    lower, upper = numbers(named / "certificate.csv", "lower", "upper")[1::3].T
     band = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
-    assert set(band) == {*(estimate - bound), *(estimate + bound)}
-    assert legend(figure) == ["estimate", "± certified bound on the rms error", "limit"]
+    assert set(band) == {*lower, *upper}
+    assert legend(figure) == ["estimate", "certified interval, each end at 95%", "limit"]
     with pytest.raises(dm.InputError, match="there is no probe 'x'"):
         dm.plot_probes(named, ["x"])
 

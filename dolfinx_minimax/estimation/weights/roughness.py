@@ -59,12 +59,12 @@ class Places:
         positions = weights @ nodes / np.maximum(weights.sum(axis=1), 1e-150)[:, None]
         correlations = np.abs(abs(rows) @ correlation)
         sites = np.column_stack([as_dense(abs(rows)).round(6).argmax(axis=1), positions])
-        found = np.unique(sites, axis=0, return_index=True, return_inverse=True)
+        sites, first, site = np.unique(sites, axis=0, return_index=True, return_inverse=True)
         reach = correlations.clip(_FAINT, 1) ** _REACH**-2 - _FAINT**_REACH**-2
         near, reach = (w * areas / (w @ areas)[:, None].clip(1e-300) for w in (correlations, reach))
         sharing = _sharing(abs(rows))
         rows = as_dense(rows) if rows.shape[1] <= _FEW_FUNCTIONS else rows
-        return cls(rows, sizes, *found[:2], found[2].ravel(), correlations, near, reach, sharing)
+        return cls(rows, sizes, sites, first, site.ravel(), correlations, near, reach, sharing)
 
     def variance(self, sigma: np.ndarray, unread: np.ndarray) -> np.ndarray:
         """Return the variance of which a share is fine at each place.
