@@ -14,6 +14,7 @@ from dolfinx_minimax.case.sections import Section, as_list
 from dolfinx_minimax.errors import check_number
 from dolfinx_minimax.formats.flows import read_depth, read_flow
 from dolfinx_minimax.formats.meshes import MeshFile
+from dolfinx_minimax.formats.meters import read_meter
 from dolfinx_minimax.formats.models.files import format_of
 from dolfinx_minimax.formats.tables import read_series
 from dolfinx_minimax.parallel import collectively, on_root
@@ -24,6 +25,8 @@ TABLE_KEYS = (
     *("missing", "decimal", "encoding", "where", "sheet", "good_flags", "detection_limit"),
 )
 _FLOW_KEYS = "variables", "layer", "gaps", "time_gaps", "units", "crs"
+_METER_KEYS = "direction", "units", "outside", *TABLE_KEYS
+_METER_SUFFIXES = ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xls", ".ods"
 _DEPTH_KEYS = "variables", "gaps", "time_gaps", "units", "crs"
 _DATE = re.compile(r"\s*\d{4}-\d\d?-\d\d?")
 _RESERVED = "x", "y", "z", "t", "pi", "lon", "lat"
@@ -92,7 +95,9 @@ class Values:
         """Return the field of the key ``velocity``."""
         given, label = section.get("velocity"), section.label("velocity")
         if isinstance(given, dict):
-            return self._scaled(section.table("velocity"), self._flow(section), parameters)
+            table = section.table("velocity")
+            field = self._meter(table) if _is_meter(given) else self._flow(section)
+            return self._scaled(table, field, parameters)
         if not isinstance(given, list):
             given = [0] * self._domain.mesh.topology.dim if given == 0 else [given]
         with section.blame("velocity"):
@@ -129,7 +134,7 @@ class Values:
             return self._scaled(table, self._load(table, self._series), parameters)
         table.allow(("file", "scale", *_DEPTH_KEYS))
         options: dict[str, Any] = {}
-        if isinstance(section.get("velocity"), dict):
+        if isinstance(velocity := section.get("velocity"), dict) and not _is_meter(velocity):
             # Both count their time from one date, and one model's files have the same gaps.
             options["origin"] = self._flow(section).origin
             if (flow := section.table("velocity")).get("file") == name:
@@ -164,6 +169,12 @@ class Values:
         path, options = table.file(), table.pick("outside", *TABLE_KEYS)
         return on_root(self._comm, lambda: read_series(path, origin=self._period.origin, **options))
 
+    def _meter(self, table: Section) -> Any:
+        table.allow(("file", "scale", *_METER_KEYS))
+        path, options = table.file(), table.pick(*_METER_KEYS)
+        options |= {"dimension": self._domain.mesh.topology.dim, "origin": self._period.origin}
+        return self._load(table, lambda _: on_root(self._comm, lambda: read_meter(path, **options)))
+
     def _flow(self, section: Section) -> Any:
         table = section.table("velocity").allow(("file", "scale", *_FLOW_KEYS))
         options = {"layer": "mean" if "depth" in section else None} | table.pick(*_FLOW_KEYS)
@@ -191,6 +202,10 @@ def files_of(table: Section) -> list[Path]:
 def constant(given: Any, parameters: Mapping[str, float]) -> Any:
     """Return the value of an expression in the parameters, and anything else as it is."""
     return float(Expression(given, parameters)(parameters)) if isinstance(given, str) else given
+
+
+def _is_meter(velocity: dict[str, Any]) -> bool:
+    return str(velocity.get("file")).lower().endswith(_METER_SUFFIXES)
 
 
 def _is_table(path: Path) -> bool:

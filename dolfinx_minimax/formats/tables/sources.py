@@ -68,6 +68,13 @@ def find_table(source: Any, options: TableOptions, *, dated: bool) -> Found:
     return dataclasses.replace(sheet, titles=titles), layout, roles
 
 
+def find_header(source: Any, options: TableOptions) -> TableLayout:
+    """Return the layout of the chosen sheet, or else of the longest, whatever its columns are."""
+    sheets = _sheets(source, options)
+    sheet = max(sheets, key=lambda sheet: (sheet.name == options.sheet, len(sheet.lines)))
+    return find_layout(sheet.lines, options.columns)
+
+
 def _remarks(sheet: Sheet, layout: TableLayout) -> list[str]:
     """Return what comments and closing lines below the header say of the times."""
     body = sheet.lines[layout.body :]

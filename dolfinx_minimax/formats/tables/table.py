@@ -74,7 +74,11 @@ class Table:
         return role in self._roles
 
     def __getitem__(self, role: str) -> Column:
-        return self._columns[self._roles[role][0]]
+        return self._columns[self.index(role)]
+
+    def index(self, role: str) -> int:
+        """Return where a role's column is in the ``layout``."""
+        return self._roles[role][0]
 
     def stations(self) -> list[str]:
         """Return the names in the station column, each once."""
