@@ -9,10 +9,14 @@ import numpy as np
 
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
+from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.engine import Engine
-from dolfinx_minimax.estimation.interfaces import Control, Report, Snapshot
+from dolfinx_minimax.estimation.gains.continuous import ContinuousGains
+from dolfinx_minimax.estimation.gains.split import SplitGains
+from dolfinx_minimax.estimation.interfaces import Accounts, Control, Report, Snapshot
+from dolfinx_minimax.estimation.learning import Learnt
 from dolfinx_minimax.estimation.methods import Method, as_method
-from dolfinx_minimax.estimation.state import State
+from dolfinx_minimax.estimation.state import Innovations, State
 from dolfinx_minimax.parallel import total
 from dolfinx_minimax.problem.clock import Clock, Interval
 from dolfinx_minimax.problem.readings import AnyReadings
@@ -195,3 +199,42 @@ def restarted(estimator: MinimaxFilter) -> MinimaxFilter:
     if not estimator._engine.model.elements.is_lattice:
         recut(copy, copy.decomposition, copy.uncertainty)
     return copy
+
+
+def check_repeatable(estimator: MinimaxFilter) -> None:
+    """Raise unless a copy of the filter would find the same fields again."""
+    if changed := estimator._engine.changed_by_hand():
+        raise InputError(
+            f"{changed[0]} was changed by hand during the run, so the run cannot be repeated; "
+            "give it as a callable of (x, t), which may solve for it or look it up"
+        )
+
+
+def keep_learnt(estimator: MinimaxFilter, learnt: Learnt) -> None:
+    """Give a filter this flow and these offsets, and let it learn no more. Collective."""
+    estimator._engine.learning.state, estimator._engine._assimilates = learnt, False
+
+
+def gains_of(estimator: MinimaxFilter) -> SplitGains | ContinuousGains:
+    """Return what advances the subdomains' Riccati matrices."""
+    return estimator._engine.gains
+
+
+def set_free(estimator: MinimaxFilter) -> None:
+    """Leave a filter with its model alone, also when it goes back in time. Collective."""
+    estimator._engine.filters.restore({})
+    estimator._engine.filters.may_activate = False
+
+
+def overrule(
+    estimator: MinimaxFilter,
+    estimate: np.ndarray,
+    innovations: Innovations,
+    accounts: Accounts,
+    readings_used: int,
+) -> State:
+    """Put these in the place of what the latest step gave, and return the state. Collective."""
+    engine = estimator._engine
+    engine.estimate, engine.innovations, engine.accounts = estimate, innovations, accounts
+    engine.readings_used = readings_used
+    return estimator._report()

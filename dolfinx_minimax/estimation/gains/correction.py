@@ -30,7 +30,11 @@ class LocalGain(NamedTuple):
 
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights on the innovations, given those on that change."""
-        weights = self.gain.transpose(self.lift.T @ weights)
+        return self.transpose_in_basis(self.lift.T @ weights)
+
+    def transpose_in_basis(self, weights: np.ndarray) -> np.ndarray:
+        """Do the same, given the weights on the change of the whole patch's coefficients."""
+        weights = self.gain.transpose(weights)
         return weights if self.combinations is None else self.combinations.T @ weights
 
     def weigh(self, columns: np.ndarray) -> np.ndarray:

@@ -32,6 +32,7 @@ class LocalFilters:
     Attributes:
         patches: Their models.
         version: Grows whenever they are dealt anew.
+        may_activate: False for a run of the model alone.
     """
 
     def __init__(self, model: Model, weights: Weights):
@@ -40,7 +41,7 @@ class LocalFilters:
         self._readings = np.zeros(model.layout.subdomains)
         self._filters: dict[int, LocalFilter] = {}
         self.patches: Patches
-        self.version = 0
+        self.version, self.may_activate = 0, True
 
     def __iter__(self) -> Iterator[LocalFilter]:
         return iter(self._filters.values())
@@ -74,7 +75,7 @@ class LocalFilters:
         """Make these subdomains active too, given how many readings each has to expect."""
         self._readings = self._readings if readings is None else readings
         states = self.states()
-        if self._deal(self.active | wanted):
+        if self.may_activate and self._deal(self.active | wanted):
             self._hand_out(states)
 
     def restore(self, states: Mapping[int, LocalState]) -> None:

@@ -12,6 +12,7 @@ from dolfinx_minimax.estimation.gains.correction import Correction, LocalGain
 from dolfinx_minimax.estimation.gains.filters import LocalFilters
 from dolfinx_minimax.estimation.gains.local import LocalFilter
 from dolfinx_minimax.estimation.gains.neighbours import Neighbours
+from dolfinx_minimax.estimation.gains.transposed import LocalStep, TransposedPropagator
 from dolfinx_minimax.estimation.riccati.dense import Dense, Matrix
 from dolfinx_minimax.estimation.riccati.propagator import Propagator, make_propagator
 from dolfinx_minimax.estimation.riccati.steppers import combine, split_forecast, split_update
@@ -62,6 +63,10 @@ class SplitGains:
             return Chain(())
         return Correction(self.filters.patches, gains, used, batch.network)
 
+    def local_steps(self) -> list[LocalStep]:
+        """Return what the latest step did in each of this rank's patches. Not collective."""
+        return [stepper.step for stepper in self._steppers]
+
 
 class _Stepper:
     """Steps one patch, and repeats no work for inputs that are the same as in the last step.
@@ -72,7 +77,7 @@ class _Stepper:
 
     def __init__(self, local: LocalFilter, filters: LocalFilters):
         self._local, self._filters, self._noise = local, filters, np.empty(0)
-        self._model = Latest[tuple[Propagator, np.ndarray]]()
+        self._model = Latest[tuple[Propagator, TransposedPropagator, np.ndarray]]()
         self._forecast = Latest[tuple[Dense, np.ndarray]]()
         self._update = Latest[tuple[np.ndarray, LocalGain]]()
 
@@ -81,14 +86,15 @@ class _Stepper:
         at_edge, at_anchors = np.split(known, [len(local.patch.edge)])
         entering = weights.entering(at_edge)
         version = self._filters.model.version, h, stepping.tilt
-        self._propagator, inflows = self._model.get(version, lambda: self._make_model(stepping))
+        model = self._model.get(version, lambda: self._make_model(stepping))
+        self._propagator, self._transposed, self._inflows = model
         heard = entering.tobytes(), at_anchors.tobytes()
         self._version = version, local.version, weights.version, heard
 
         def forecast() -> tuple[Dense, np.ndarray]:
             matched = local.weights.matched(local.state.sigma, local.anchors, at_anchors)
             self._before = Dense(matched.T)
-            disturbance = local.weights.disturbance(inflows, entering)
+            disturbance = local.weights.disturbance(self._inflows, entering)
             sigma = split_forecast(self._before, self._propagator, disturbance, h)
             return sigma, h / 2 * disturbance.diagonal()
 
@@ -100,6 +106,7 @@ class _Stepper:
     def update(self, batch: Batch) -> LocalGain | None:
         local, weights, sigma, gain = self._local, self._filters.weights, self._local.expected, None
         view, seen = local.view(batch.network, at_home=not weights.halo)
+        phases = batch.phases[view.rows]
         if len(view.rows):
             noise, past = local.weights.noise(batch, view, seen, sigma, local.state.past)
             local.note(past=past)
@@ -108,7 +115,6 @@ class _Stepper:
                 or np.abs(noise - self._noise).max() > 1e-10 * noise.max()
             ):
                 self._noise = noise
-            phases = batch.phases[view.rows]
             version = self._version, batch.network.version, phases.tobytes(), self._noise.tobytes()
             sigma, gain = self._update.get(
                 version, lambda: self._assimilate(view.rows, seen, phases, noise)
@@ -118,9 +124,14 @@ class _Stepper:
         change = float(np.max(np.abs(new - old) / (old + 1e-3 * new.max() + 1e-300)))
         if not _has_settled(change, local.state.change):
             local.set_state(dataclasses.replace(local.state, sigma=sigma, change=change))
+        kept = (self._before.array.diagonal() + 1e-300) / (old + 1e-300)
+        model = np.sqrt(kept.clip(0, 1)), self._inflows[:, 0], self._transposed
+        self.step = LocalStep(*model, gain, seen, phases)
         return gain
 
-    def _make_model(self, stepping: Stepping) -> tuple[Propagator, np.ndarray]:
+    def _make_model(
+        self, stepping: Stepping
+    ) -> tuple[Propagator, TransposedPropagator, np.ndarray]:
         local, patches = self._local, self._filters.patches
         operator, inflows = patches.operator(local.patch)
         if self._filters.model.transport.depth is not None:
@@ -130,7 +141,8 @@ class _Stepper:
         # Gains need no second order, so a step tilted towards implicit Euler damps enough.
         tilt = stepping.tilt * stepping.h
         mass = local.mass - tilt * operator if tilt else local.mass
-        return make_propagator(mass, operator, stepping.h), inflows
+        matrices = mass, operator, stepping.h
+        return make_propagator(*matrices), TransposedPropagator(*matrices), inflows
 
     def _assimilate(
         self, rows: np.ndarray, seen: Matrix, phases: np.ndarray, noise: np.ndarray

@@ -1,0 +1,1 @@
+"""Each time's estimate from all readings, earlier and later."""
