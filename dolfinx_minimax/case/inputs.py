@@ -25,6 +25,7 @@ def file_names(entry: Any, names_files: bool = False) -> Iterator[tuple[Any, Any
     """Yield the table or list that holds each file name of a parsed case, and the key to it."""
     for key, value in list(entry.items() if isinstance(entry, Mapping) else enumerate(entry)):
         is_file = names_files or key in ("file", "facet_file")
+        is_file = is_file or (key == "candidates" and isinstance(value, str))
         if key == "where":  # whose keys are a table's columns
             continue
         if isinstance(value, Mapping | list):

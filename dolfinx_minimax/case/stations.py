@@ -67,7 +67,7 @@ def read_probes(
         (kind,), limit = kinds, section.get("limit", default=None)
         with section.blame():
             if kind == "at":
-                probes[name] = Probe.point(name, _position(section, domain, None), limit=limit)
+                probes[name] = Probe.point(name, position_of(section, domain, None), limit=limit)
             else:
                 region = _region(section, kind, domain, values, parameters)
                 probes[name] = getattr(Probe, kind)(name, region, limit=limit)
@@ -87,7 +87,7 @@ def read_release(
     with section.blame("mass"):
         options["mass"] = constant(section.get("mass", default=None), parameters)
     with section.blame():
-        return Release(_position(section, domain, parameters), label=section.label(), **options)
+        return Release(position_of(section, domain, parameters), label=section.label(), **options)
 
 
 def _in_degrees(section: Section, domain: MeshFile) -> bool:
@@ -98,7 +98,7 @@ def _in_degrees(section: Section, domain: MeshFile) -> bool:
     return lonlat
 
 
-def _position(section: Section, domain: MeshFile, parameters: Mapping[str, float] | None) -> Any:
+def position_of(section: Section, domain: MeshFile, parameters: Mapping[str, float] | None) -> Any:
     """Return the point ``at``, whose coordinates may use the parameters if those are given."""
     given = as_list(section.get("at"))
     given = given if parameters is None else [constant(x, parameters) for x in given]

@@ -14,6 +14,7 @@ _LOOKS = {
     "sensor": {"marker": "o", "facecolor": "white", "s": 24},
     "held-out sensor": {"marker": "D", "facecolor": style.ORANGE, "s": 22},
     "probe": {"marker": "*", "facecolor": style.RED, "s": 95},
+    "candidate": {"marker": "s", "facecolor": style.ORANGE, "s": 26},
     "release": {"marker": "v", "facecolor": "#ae017e", "s": 45},
     "sensor outside the mesh": {"marker": "X", "facecolor": style.RED, "s": 45},
 }

@@ -1,0 +1,1 @@
+"""Finds the one release that explains the readings best."""
