@@ -13,13 +13,17 @@ from dolfinx_minimax.estimation.methods import DefaultMethod, GlobalMethod, Pape
 from dolfinx_minimax.estimation.state import State
 from dolfinx_minimax.formats.flows import read_depth, read_flow
 from dolfinx_minimax.formats.meshes import read_mesh
+from dolfinx_minimax.formats.meters import read_meter
 from dolfinx_minimax.formats.tables import read_readings, read_series
+from dolfinx_minimax.location.locate import locate
+from dolfinx_minimax.location.source import Source
 from dolfinx_minimax.plots import (
     animate_fields,
     plot_budget,
     plot_fields,
     plot_probes,
     plot_readings,
+    plot_source,
 )
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.probes import Probe
@@ -30,7 +34,10 @@ from dolfinx_minimax.problem.transport import Boundary, Transport
 from dolfinx_minimax.problem.uncertainty import Uncertainty
 from dolfinx_minimax.results.certificate import write_certificate
 from dolfinx_minimax.results.certificate_state import CertificateState
+from dolfinx_minimax.results.smoothed import write_smoothed
+from dolfinx_minimax.results.source import write_source
 from dolfinx_minimax.results.writer import ResultWriter
+from dolfinx_minimax.smoothing.smooth import smooth
 
 __all__ = [
     "Bound",
@@ -55,6 +62,7 @@ __all__ = [
     "RegionReadings",
     "Release",
     "ResultWriter",
+    "Source",
     "State",
     "Transport",
     "Uncertainty",
@@ -62,14 +70,20 @@ __all__ = [
     "animate_fields",
     "certify",
     "fit",
+    "locate",
     "plot_budget",
     "plot_fields",
     "plot_probes",
     "plot_readings",
+    "plot_source",
     "read_depth",
     "read_flow",
     "read_mesh",
+    "read_meter",
     "read_readings",
     "read_series",
+    "smooth",
     "write_certificate",
+    "write_smoothed",
+    "write_source",
 ]

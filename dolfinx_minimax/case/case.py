@@ -12,6 +12,7 @@ from dolfinx import fem
 
 from dolfinx_minimax.case.domain import add_facet_groups, read_domain, read_subdomains
 from dolfinx_minimax.case.period import Period
+from dolfinx_minimax.case.search import read_search
 from dolfinx_minimax.case.sections import Section, as_list
 from dolfinx_minimax.case.stations import read_probes, read_release, read_sensors
 from dolfinx_minimax.case.values import Values, constant, read_parameters
@@ -29,7 +30,7 @@ from dolfinx_minimax.problem.uncertainty import Uncertainty
 _MODEL_TABLES = "transport", "boundaries", "uncertainty", "filter"
 _OTHER_TABLES = (
     *("mesh", "time", "releases", "sensors", "probes"),
-    *("parameters", "output", "certificate"),
+    *("parameters", "output", "certificate", "locate"),
 )
 _WATER = "velocity", "diffusivity", "depth", "dry_depth", "balance"
 _COEFFICIENTS = "decay", "source", "initial", "inflow"
@@ -71,6 +72,7 @@ class Case:
         self.V = fem.functionspace(self._domain.mesh, ("Lagrange", degree))
         self._decomposition = read_subdomains(root.table("filter"), self._domain)
         self.probes = read_probes(root.tables("probes"), self._domain, values, self._defaults)
+        self._search = read_search(root.table("locate"), self._domain, values, self._defaults)
         self.readings = [
             read_sensors(section, self._domain, self.period, values, self._defaults)
             for section in root.tables("sensors")
@@ -238,6 +240,11 @@ def writer_options(case: Case) -> dict[str, Any]:
 def certify_options(case: Case) -> dict[str, Any]:
     """Return the keyword arguments that the case gives to :func:`certify`."""
     return case._certificate
+
+
+def locate_options(case: Case) -> dict[str, Any]:
+    """Return the keyword arguments that the case gives to :func:`locate`."""
+    return case._search
 
 
 def model_of(case: Case) -> tuple[MeshFile, Transport, dict[str, Any], dict[str, str]]:

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from dolfinx_minimax._platform import missing_compiler
 from dolfinx_minimax.certification.noise import KINDS
-from dolfinx_minimax.cli import commands, terminal
+from dolfinx_minimax.cli import commands, looking_back, terminal
 from dolfinx_minimax.cli.check import check
 
 
@@ -99,6 +99,8 @@ def _parser() -> argparse.ArgumentParser:
     flag(certify, "--exceedance", "also say whether a limit is passed at any time, and how soon")
     flag(certify, "--resume", "go on from the last certificate in DIR, and replace it")
     add(commands.fit)
+    add(looking_back.smooth)
+    add(looking_back.locate)
     plot = add(commands.plot, takes_case=False)
     plot.add_argument("--at", metavar="TIME", help="the time or date to picture; default: the end")
     flag(plot, "--no-animation", "leave out the animation, which takes longest")

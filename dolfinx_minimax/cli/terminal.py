@@ -32,6 +32,15 @@ def progress_bar(**options: Any) -> tqdm:
     return tqdm(disable=True if MPI.COMM_WORLD.rank else None, leave=False, **options)
 
 
+@contextlib.contextmanager
+def fraction_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Yield a function that shows on such a bar which fraction of some work is done."""
+    with progress_bar(
+        total=1.0, desc=title, bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
+    ) as bar:
+        yield lambda done: bar.update(done - bar.n)
+
+
 def guarded(command: Callable[[], int]) -> int:
     """Run a command, and turn its failure on any rank into a message and the end of all."""
     comm = MPI.COMM_WORLD.Dup()

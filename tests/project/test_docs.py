@@ -31,6 +31,7 @@ LAYERS = [
         "discretisation",
         "estimation",
     ),
+    *("smoothing", "location"),
     *("certification", "calibration", "formats", "case", "results", "plots", "cli"),
 ]
 
