@@ -23,7 +23,9 @@ _TRICKLE = 1e-3  # of a function's water, in a step
 class Adjoints:
     """Those of this rank's patches, and of the whole filter. Collective, as are its methods.
 
-    A patch's has two columns: from its own readings, and from what has arrived.
+    A patch's has two columns: from its own readings, and from what has arrived. An edge cuts
+    through the parts that should cancel, so the second can be mostly error. It is scaled by least
+    squares to the change that the owners of the halo have found so far.
     """
 
     def __init__(self, filters: LocalFilters):
@@ -32,17 +34,24 @@ class Adjoints:
         numbers = [np.empty(0, dtype=int), *(local.patch.numbers for local in filters)]
         self._ends = np.cumsum([*map(len, numbers)])
         self._to_nodes = Route(self._comm, self._elements.nodes.owned, np.concatenate(numbers))
+        self._to_dofs = Route(self._comm, self._elements.layout.owned, self._patches.dofs)
+        self._agreement = np.zeros((len(self._filters), 2))
         self._at_edges = [f.basis.functions[f.patch.edge].sum(axis=0) > 1e-9 for f in filters]
         self._local = [np.zeros((len(local.state.sigma), 2)) for local in filters]
         self._whole = np.zeros((self._layout.owned, 1))
 
     def change(self, states: Mapping[int, LocalState]) -> np.ndarray:
         """Return ``Σλ`` as a state, given the patches' states at the present time."""
-        changes = np.zeros(len(self._patches.dofs))
-        for local, adjoint in zip(self._filters, self._local, strict=True):
-            sigma = states[local.patch.label].sigma
-            changes[local.patch.dofs] = local.lift @ (sigma @ adjoint.sum(axis=1))
-        return self._patches.scatter(changes)
+        pairs = zip(self._filters, self._local, strict=True)
+        parts = [f.basis.functions @ (states[f.patch.label].sigma @ both) for f, both in pairs]
+        if self._layout.subdomains > 1:
+            known = self._elements.layout.to_nodal(self._to_dofs.add_up(self._joined(parts)))
+            for local, part, theirs, sums in zip(
+                self._filters, parts, self._by_patch(known), self._agreement, strict=True
+            ):
+                own, arrived, theirs = np.delete([*part.T, theirs], local.patch.own, axis=1)
+                sums += arrived @ (theirs - own), arrived @ arrived
+        return self._patches.scatter(self._joined(parts))
 
     def step_back(self, record: Record, steps: Sequence[LocalStep]) -> None:
         """Pass a step of the filter, which did this in the patches."""
@@ -59,6 +68,14 @@ class Adjoints:
                 # The shrinking stands for the sensors outside, which what has arrived has passed.
                 parts = step.scales * own, arrived + arrivals[number]
                 self._local[number] = np.column_stack(parts)
+
+    def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        """Return each patch's change on its subdomain, with what has arrived as far as it fits."""
+        changes = np.zeros(len(self._patches.dofs))
+        for local, part, (fit, size) in zip(self._filters, parts, self._agreement, strict=True):
+            trust = np.clip(fit / size, 0, 1) if size else 0
+            changes[local.patch.dofs] = part[local.patch.own] @ [1, trust]
+        return changes
 
     def _arrivals(
         self, record: Record, steps: Sequence[LocalStep], surprises: np.ndarray
@@ -87,7 +104,8 @@ class Adjoints:
 
     def _in_bases(self, weights: np.ndarray) -> list[np.ndarray]:
         """Return columns of weights on a state as rows of weights on each patch's coefficients."""
-        elements = self._elements
-        nodal = self._to_nodes.fetch(elements.layout.sum_sides(elements.coarsen(weights)))
-        parts = zip(self._filters, np.split(nodal, self._ends)[1:-1], strict=True)
-        return [local.basis.restrict(part).T for local, part in parts]
+        parts = self._by_patch(self._elements.layout.sum_sides(self._elements.coarsen(weights)))
+        return [f.basis.restrict(part).T for f, part in zip(self._filters, parts, strict=True)]
+
+    def _by_patch(self, nodal: np.ndarray) -> list[np.ndarray]:
+        return np.split(self._to_nodes.fetch(nodal), self._ends)[1:-1]

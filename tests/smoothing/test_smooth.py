@@ -109,6 +109,29 @@ def test_a_plume_is_traced_back_to_where_no_sensor_reaches():
     )
 
 
+def test_precise_sensors_in_an_eddy_do_not_spoil_their_neighbours():
+    def truth(points, t):
+        centre = 0.5 + 0.22 * np.array([np.cos(t), np.sin(t)])
+        return np.exp(-np.square(points[:, :2] - centre).sum(axis=1) / 0.02)
+
+    rng, V, times = np.random.default_rng(3), unit_space("triangle", 24), np.arange(1, 31) / 10
+    places = rng.uniform(0.1, 0.9, (12, 2))
+    values = np.concatenate([truth(places, t) for t in times]) + rng.normal(0, 0.002, 360)
+    readings = dm.Readings(times.repeat(12), np.tile(places, (30, 1)), values, 0.002)
+    estimator = dm.MinimaxFilter(
+        dm.Transport(V, velocity=lambda x: [0.5 - x[1], x[0] - 0.5]),
+        dm.Uncertainty(initial=1.0, model=0.01, length=0.1),
+        dm.Decomposition.boxes(V.mesh, (3, 3)),
+        dt=0.1,
+    )
+    nodes = V.tabulate_dof_coordinates()
+    smoothed, filtered = (
+        np.linalg.norm([s.estimate.x.array - truth(nodes, s.t) for s in run if s.step])
+        for run in (dm.smooth(estimator, readings, until=3), estimator.run(readings, until=3))
+    )
+    assert smoothed < filtered
+
+
 @pytest.mark.parallel
 def test_the_ranks_do_not_matter():
     readings = dm.Readings(**random_readings(1, 12, 0.15))
