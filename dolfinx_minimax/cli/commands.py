@@ -54,7 +54,7 @@ def run(case_file: Path, out: Path, overwrite: bool, resume: bool, no_spread: bo
     clock, end = control_of(estimator).clock, case.period.end
     options, stop = writer_options(case), 0
     with (
-        _reserved(out),
+        reserved_folder(out),
         deferred_signals() as signalled,
         ResultWriter(out, estimator, resume=resume, overwrite=overwrite, **options) as writer,
     ):
@@ -118,7 +118,7 @@ def certify(
         raise InputError("--seconds limits the search of --tight; pass that too")
     if resume:
         options["state"] = CertificateState(out, model=writer_options(case)["model"])
-    _prepare(case_file, out, CERTIFICATE_FILES, overwrite or resume)
+    prepare_folder(case_file, out, CERTIFICATE_FILES, overwrite or resume)
     with (
         deferred_signals() if options.get("tight") else contextlib.nullcontext(int) as signalled,
         progress_bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar,
@@ -152,7 +152,7 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
         )
     case.build(spread=False)
     say_zones(case)
-    _prepare(case_file, out, FIT_FILES, overwrite)
+    prepare_folder(case_file, out, FIT_FILES, overwrite)
     with progress_bar(unit=" runs") as bar:
         result = fit_parameters(
             lambda values: case.build(values, spread=False),
@@ -181,7 +181,8 @@ def plot(folder: Path, at: str | None, no_animation: bool) -> int:
 
 
 @contextlib.contextmanager
-def _reserved(out: Path) -> Iterator[None]:
+def reserved_folder(out: Path) -> Iterator[None]:
+    """Keep other runs out of a folder. Collective."""
     with contextlib.ExitStack() as lock:
         with collectively(MPI.COMM_WORLD):
             if MPI.COMM_WORLD.rank == 0:
@@ -189,7 +190,7 @@ def _reserved(out: Path) -> Iterator[None]:
         yield
 
 
-def _prepare(case_file: Path, out: Path, names: Sequence[str], overwrite: bool) -> None:
+def prepare_folder(case_file: Path, out: Path, names: Sequence[str], overwrite: bool) -> None:
     """Refuse now, and not after the work, what could not be written."""
     on_root(MPI.COMM_WORLD, lambda: protect(case_file, out, names))
     on_root(MPI.COMM_WORLD, lambda: refuse_existing(out, () if overwrite else names))

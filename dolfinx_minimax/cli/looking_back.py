@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from dolfinx_minimax.case.case import Case, locate_options, writer_options, zones_of
 from dolfinx_minimax.cli.check import say_zones
-from dolfinx_minimax.cli.commands import _prepare, _reserved
+from dolfinx_minimax.cli.commands import prepare_folder, reserved_folder
 from dolfinx_minimax.cli.terminal import fraction_bar, say
 from dolfinx_minimax.errors import InputError, require
 from dolfinx_minimax.location.locate import locate as locate_source
@@ -28,8 +28,8 @@ def smooth(case_file: Path, out: Path, overwrite: bool) -> int:
     case = _with_readings(case_file)
     estimator, end = case.build(spread=False), case.period.end
     say_zones(case)
-    with _reserved(out):
-        _prepare(case_file, out, RUN_FILES, overwrite)
+    with reserved_folder(out):
+        prepare_folder(case_file, out, RUN_FILES, overwrite)
         with fraction_bar("smoothing") as progress:
             smoothed = smooth_run(
                 estimator, case.readings, until=end, progress=progress, scratch=out
@@ -50,8 +50,8 @@ def locate(case_file: Path, out: Path, overwrite: bool) -> int:
     comm, case = MPI.COMM_WORLD, _with_readings(case_file)
     estimator, end, options = case.build(spread=False), case.period.end, locate_options(case)
     say_zones(case)
-    with _reserved(out):
-        _prepare(case_file, out, SOURCE_FILES, overwrite)
+    with reserved_folder(out):
+        prepare_folder(case_file, out, SOURCE_FILES, overwrite)
         with fraction_bar("locating") as progress:
             source = locate_source(
                 estimator, case.readings, until=end, progress=progress, **options
