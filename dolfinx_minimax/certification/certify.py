@@ -15,7 +15,7 @@ from dolfinx_minimax.certification.request import Answer, Request
 from dolfinx_minimax.certification.results import Bound, Certificate
 from dolfinx_minimax.certification.search.tight import Search, Task
 from dolfinx_minimax.errors import InputError, check_number
-from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of
+from dolfinx_minimax.estimation.filter import MinimaxFilter, check_repeatable
 from dolfinx_minimax.parallel import largest, one_blas_thread
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.readings import AnyReadings
@@ -78,11 +78,7 @@ def certify(
         raise InputError(f"confidence must lie between 0 and 1, not {confidence:g}")
     if seconds != math.inf:
         check_number("seconds", seconds, least=0)
-    if changed := control_of(estimator).changed_by_hand():
-        raise InputError(
-            f"{changed[0]} was changed by hand during the run, so the run cannot be repeated; "
-            "give it as a callable of (x, t), which may solve for it or look it up"
-        )
+    check_repeatable(estimator)
     if bound_map and nodes.count > _LARGEST_MAP:
         raise InputError(
             f"a bound map needs a backward solve for each of {nodes.count} nodes, and the limit "

@@ -58,7 +58,7 @@ class Engine:
             limits.initial_room(self.layout.sum_sides(self.storage.volumes))
         self.coupler, self.gains = method.build(model, limits, clock.dt)
         self.filters, self.learning = self.gains.filters, Learning(model, limits)
-        self._assimilates = True
+        self.learns = True
         self.locator = Locator(transport.nodes, elements.decomposition.labels)
         self.loads = Loads(model, self.locator, clock)
         self.releases = self.loads.releases
@@ -81,33 +81,25 @@ class Engine:
             stepping = model.stepping(interval.length, is_abrupt=is_abrupt, keep=keep)
             loads = self.loads.of(interval, stepping)
 
-            inputs = Signals.given(
-                self.estimate, loads.stages, batch.values, learning.state.offsets
-            )
+            offsets = learning.state.offsets
+            inputs = Signals.given(self.estimate, loads.stages, batch.values, offsets)
             links = Propagation(self.coupler, stepping), Observation(batch, model.storages)
             forecast = Chain((*links, learning.offsets(batch, self.sensors)) if learning else links)
             foreseen, responses = forecast.apply(inputs), None
             if is_active := filters.active.any():
                 filters.weights.sample(filters.patches)
                 gains.forecast(stepping)
-            if learning and self._assimilates:
+            if learning and self.learns:
                 responses = learning.forecast(forecast, foreseen, interval.length)
             innovations, accepted = self._screen(batch, foreseen.forecasts, responses)
+
             correction: LinearMap = Chain(())
             if is_active:
                 correction = gains.correction(stepping, accepted, np.flatnonzero(innovations.used))
             if responses:
-                correction = Chain(
-                    (
-                        correction,
-                        *learning.learn(
-                            correction,
-                            responses,
-                            foreseen,
-                            np.hypot(innovations.spreads, innovations.noise),
-                        ),
-                    )
-                )
+                expected = np.hypot(innovations.spreads, innovations.noise)
+                lessons = learning.learn(correction, responses, foreseen, expected)
+                correction = Chain((correction, *lessons))
             state = correction.apply(foreseen).state
             if len(accepted):
                 moved = batch.network.read(state - foreseen.state, model.storage.shares)
@@ -132,7 +124,7 @@ class Engine:
                 self.learning.expect(sensors)
             else:
                 self.filters.restore({})
-            self.sensors, self._assimilates = sensors, assimilate
+            self.sensors, self.learns = sensors, assimilate
 
     @property
     def learnt(self) -> Learnt:
@@ -229,9 +221,8 @@ class Engine:
         """Compare the readings with the forecast, and return those to assimilate."""
         spreads = self.filters.spread_at(batch.network)
         if responses:
-            spreads = np.sqrt(
-                spreads**2 + self.learnt.variances(responses.forecasts) * (batch.network.nodes < 0)
-            )
+            at_points = batch.network.nodes < 0
+            spreads = np.sqrt(spreads**2 + at_points * self.learnt.variances(responses.forecasts))
         rejected, dry, trusted = *np.zeros((2, len(batch)), dtype=bool), batch
         clearances = [s.clearance for s in self.model.storages if s.clearance is not None]
         if clearances and len(batch):

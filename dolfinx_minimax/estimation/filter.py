@@ -212,7 +212,7 @@ def check_repeatable(estimator: MinimaxFilter) -> None:
 
 def keep_learnt(estimator: MinimaxFilter, learnt: Learnt) -> None:
     """Give a filter this flow and these offsets, and let it learn no more. Collective."""
-    estimator._engine.learning.state, estimator._engine._assimilates = learnt, False
+    estimator._engine.learning.state, estimator._engine.learns = learnt, False
 
 
 def gains_of(estimator: MinimaxFilter) -> SplitGains | ContinuousGains:

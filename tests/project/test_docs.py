@@ -88,6 +88,8 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     assert 850 <= float(statement["earliest"]) < 960  # when the truth gets there
     assert 16_000 < float(mass["lower"]) < 28_274 < float(mass["upper"]) < 60_000
     assert (spill / "results" / "plots" / "fields.gif").exists()
+    source = json.loads((spill / "leak" / "source.json").read_text())
+    assert [*source["at"], source["rate"]] == pytest.approx([62, 76, 1.5], rel=0.1)
 
 
 def test_the_tables_that_the_manual_shows_make_a_case(tmp_path, shared_data):
