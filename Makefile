@@ -14,9 +14,10 @@ lint:
 	@tools/setup.sh test
 	$(IN_ENV) python3 -m ruff check . && python3 -m ruff format --check . && python3 -m mypy
 
+# The serial tests come first, since their two workers compile the forms side by side.
 test: lint
-	$(IN_ENV) MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIEXEC_TIMEOUT=480 mpiexec -n 3 python3 -m mpi4py -m pytest -q -x -p no:cacheprovider -m parallel
 	$(IN_ENV) python3 -m pytest -q -n 2
+	$(IN_ENV) MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIEXEC_TIMEOUT=480 mpiexec -n 3 python3 -m mpi4py -m pytest -q -x -p no:cacheprovider -m parallel
 
 benchmark:
 	@tools/setup.sh benchmark
