@@ -79,6 +79,7 @@ class _Stepper:
         self._local, self._filters, self._noise = local, filters, np.empty(0)
         self._model = Latest[tuple[Propagator, TransposedPropagator, np.ndarray]]()
         self._forecast = Latest[tuple[Dense, np.ndarray]]()
+        self._unread = Latest[np.ndarray]()
         self._update = Latest[tuple[np.ndarray, LocalGain]]()
 
     def forecast(self, stepping: Stepping, known: np.ndarray) -> None:
@@ -100,8 +101,8 @@ class _Stepper:
 
         sigma, added = self._forecast.get(self._version, forecast)
         local.expected, past = local.checked(sigma.array), local.state.past
-        unread = self._propagator.apply(Dense((past.unread + added)[:, None])).array[:, 0] + added
-        local.note(past=past._replace(unread=unread.clip(-1e100, 1e100)))  # growth has no limit
+        version = self._version, past.unread.tobytes()
+        local.note(past=past._replace(unread=self._unread.get(version, lambda: self._carry(added))))
 
     def update(self, batch: Batch) -> LocalGain | None:
         local, weights, sigma, gain = self._local, self._filters.weights, self._local.expected, None
@@ -128,6 +129,13 @@ class _Stepper:
         model = np.sqrt(kept.clip(0, 1)), self._inflows[:, 0], self._transposed
         self.step = LocalStep(*model, gain, seen, phases)
         return gain
+
+    def _carry(self, added: np.ndarray) -> np.ndarray:
+        """Return the variance without readings after the step, and hold it once it has settled."""
+        old = self._local.state.past.unread
+        new = self._propagator.apply(Dense((old + added)[:, None])).array[:, 0] + added
+        is_settled = (np.abs(new - old) <= _SETTLED * (np.abs(old) + 1e-3 * old.max())).all()
+        return old if is_settled else new.clip(-1e100, 1e100)  # growth has no limit
 
     def _make_model(
         self, stepping: Stepping

@@ -108,7 +108,7 @@ class _LocalCorrelated:
     ):
         self._shared, self._patch, self._basis = shared, patch, basis
         self._model, self._latest = Latest[np.ndarray](), Latest[np.ndarray]()
-        self._places = Latest[Places]()
+        self._places, self._variance = Latest[Places](), Latest[np.ndarray]()
         self._nodes = patch.positions / shared.limits.length
         self._ones_and_nodes = np.column_stack([np.ones(len(self._nodes)), self._nodes])
         self._areas = basis.restrict(mass.diagonal())
@@ -151,7 +151,13 @@ class _LocalCorrelated:
         speeds = np.linalg.norm(flow[:, 1:], axis=1) / np.maximum(np.abs(flow[:, 0]), 1e-300)
         rates = np.maximum(speeds, max(shared.state.renewal, 1 / shared.persistence))
         repeats, visits = places.repeats(past.visits, shared.state.elapsed, 1 / rates)
-        variance = places.variance(sigma, past.unread)
+        version = (
+            batch.network.version,
+            self._shore,
+            sigma.diagonal().tobytes(),
+            past.unread.tobytes(),
+        )
+        variance = self._variance.get(version, lambda: places.variance(sigma, past.unread))
         fine = shared.roughness * variance * repeats * places.sharing * places.sizes**2
         # What a sensor sees beyond the patch is unknown here, and so counts as noise too.
         unseen = np.maximum(variance, self._beyond) * view.beyond**2

@@ -7,6 +7,7 @@ All of it belongs to a reading's own place: the variance there, and who else has
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from dolfinx_minimax.discretisation.observation.network import View
@@ -63,7 +64,7 @@ class Places:
         reach = correlations.clip(_FAINT, 1) ** _REACH**-2 - _FAINT**_REACH**-2
         near, reach = (w * areas / (w @ areas)[:, None].clip(1e-300) for w in (correlations, reach))
         sharing = _sharing(abs(rows))
-        rows = as_dense(rows) if rows.shape[1] <= _FEW_FUNCTIONS else rows
+        rows = as_dense(rows) if rows.shape[1] <= _FEW_FUNCTIONS else sparse.csr_array(rows)
         return cls(rows, sizes, sites, first, site.ravel(), correlations, near, reach, sharing)
 
     def variance(self, sigma: np.ndarray, unread: np.ndarray) -> np.ndarray:
