@@ -1,4 +1,4 @@
-"""Counts a rank's communication: PETSc logs its own, and a communicator logs the product's."""
+"""Counts a rank's communication: PETSc logs its messages, and a communicator the rest."""
 
 import pickle
 
