@@ -101,8 +101,8 @@ class _Stepper:
 
         sigma, added = self._forecast.get(self._version, forecast)
         local.expected, past = local.checked(sigma.array), local.state.past
-        version = self._version, past.unread.tobytes()
-        local.note(past=past._replace(unread=self._unread.get(version, lambda: self._carry(added))))
+        inputs = self._version, past.unread.tobytes()
+        local.note(past=past._replace(unread=self._unread.get(inputs, lambda: self._carry(added))))
 
     def update(self, batch: Batch) -> LocalGain | None:
         local, weights, sigma, gain = self._local, self._filters.weights, self._local.expected, None
