@@ -14,7 +14,7 @@ from dolfinx_minimax.case.case import Case, certify_options, writer_options, zon
 from dolfinx_minimax.case.inputs import protect
 from dolfinx_minimax.certification.certify import certify as certify_probes
 from dolfinx_minimax.cli.check import say_zones
-from dolfinx_minimax.cli.terminal import deferred_signals, progress_bar, say
+from dolfinx_minimax.cli.terminal import deferred_signals, fraction_bar, progress_bar, say
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import control_of
 from dolfinx_minimax.parallel import collectively, on_root
@@ -121,7 +121,7 @@ def certify(
     prepare_folder(case_file, out, CERTIFICATE_FILES, overwrite or resume)
     with (
         deferred_signals() if options.get("tight") else contextlib.nullcontext(int) as signalled,
-        progress_bar(total=1.0, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar,
+        fraction_bar("") as progress,
     ):
         certificate = certify_probes(
             estimator,
@@ -130,7 +130,7 @@ def certify(
             at=times,
             worst_case=worst_case,
             bound_map=map,
-            progress=lambda done: bar.update(done - bar.n),
+            progress=progress,
             stop=signalled,
             **options,
         )

@@ -29,17 +29,18 @@ class Facets(Entities):
         """
         sides, size = self.of_cells[chosen], self.local_size
         ends = np.repeat(sides[:, 0], sides.shape[1]), sides.ravel()
-        pieces, local = np.unique(_components(ends, size)[1][sides[:, 0]], return_inverse=True)
+        pieces, local = np.unique(components(ends, size)[1][sides[:, 0]], return_inverse=True)
         starts = np.cumsum([0, *self.comm.allgather(len(pieces))])
         marks = np.zeros(len(chosen), dtype=int)
         marks[chosen] = 1 + starts[self.comm.rank] + local
         beyond = self.across(marks)
         cell, side = np.nonzero((beyond > marks[:, None]) & chosen[:, None])
         links = np.unique(np.column_stack([marks[cell], beyond[cell, side]]) - 1, axis=0)
-        count, body = _components(tuple(joined(self.comm, links).T), starts[-1])
+        count, body = components(tuple(joined(self.comm, links).T), starts[-1])
         return np.append(count, body)[marks], count
 
 
-def _components(ends: tuple[np.ndarray, ...], size: int) -> tuple[int, np.ndarray]:
+def components(ends: tuple[np.ndarray, ...], size: int) -> tuple[int, np.ndarray]:
+    """Return how many pieces links between these ends make of ``size`` things, and each one's."""
     links = sparse.coo_array((np.ones(len(ends[0]), dtype=bool), ends), shape=(size, size))
     return connected_components(links, directed=False)

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.parallel import deal, exchange, largest, numbered
 from dolfinx_minimax.problem.cells import SKEW
+from dolfinx_minimax.problem.facets import components
 
 
 class Halos:
@@ -73,9 +72,7 @@ def _reached(nodes: np.ndarray, count: int) -> np.ndarray:
     """Return whether shared nodes lead to each of these elements from the first ``count``."""
     distinct, places = np.unique(nodes.ravel(), return_inverse=True)
     firsts = places[:: nodes.shape[1]]
-    links = np.ones(len(places)), (firsts.repeat(nodes.shape[1]), places)
-    graph = sparse.coo_array(links, shape=(len(distinct),) * 2)
-    pieces = connected_components(graph, directed=False)[1][firsts]
+    pieces = components((firsts.repeat(nodes.shape[1]), places), len(distinct))[1][firsts]
     return np.isin(pieces, pieces[:count])
 
 

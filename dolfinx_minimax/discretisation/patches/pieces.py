@@ -2,7 +2,8 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+
+from dolfinx_minimax.problem.facets import components
 
 _FOOT = 0.15  # of a function's peak
 
@@ -51,9 +52,8 @@ def _pieces(
     wanted = elements[touched.row].astype(np.int64) * count + touched.col[:, None]
     places = keys.searchsorted(wanted).clip(max=len(keys) - 1)
     meeting, corner = np.nonzero(keys[places] == wanted)
-    links = np.ones(len(meeting)), (places[meeting, corner], len(keys) + meeting)
-    graph = sparse.coo_array(links, shape=(len(keys) + touched.nnz,) * 2)
-    pieces = connected_components(graph, directed=False)[1][: len(keys)]
+    ends = places[meeting, corner], len(keys) + meeting
+    pieces = components(ends, len(keys) + touched.nnz)[1][: len(keys)]
 
     # A piece goes by its first entry, which does not depend on the order of the elements.
     firsts = np.unique(pieces, return_index=True)[1][np.unique(pieces, return_inverse=True)[1]]

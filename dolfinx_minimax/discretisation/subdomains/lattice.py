@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
@@ -12,6 +11,7 @@ from dolfinx_minimax.discretisation.subdomains.layout import Layout
 from dolfinx_minimax.parallel import Route, joined, largest
 from dolfinx_minimax.problem.cells import SKEW, Cells, position_keys
 from dolfinx_minimax.problem.entities import Entities, number_keys
+from dolfinx_minimax.problem.facets import components
 from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.nodes import Nodes
 
@@ -158,10 +158,7 @@ def _pieces(
     keys = corners[cell, corner, None] * nodes.count + nodes.numbers[nodes.of_cells[near[cell]]]
     distinct, joints = np.unique(keys.ravel(), return_inverse=True)
     joints, route = joints.reshape(keys.shape), Route.by_key(comm, distinct)
-    links = np.ones(joints.size), (joints[:, 0].repeat(joints.shape[1]), joints.ravel())
-    count, local = connected_components(
-        sparse.coo_array(links, shape=(len(distinct),) * 2), directed=False
-    )
+    count, local = components((joints[:, 0].repeat(joints.shape[1]), joints.ravel()), len(distinct))
     places = (cells.midpoints[near[cell]] / cells.extent) @ SKEW[: cells.dimension] / SKEW.sum()
     numbers, before = np.full(count, np.inf), np.zeros(count)
     np.minimum.at(numbers, local[joints[:, 0]], np.floor(places * (_PIECES - 9) + np.pi))
