@@ -1,9 +1,11 @@
 """How narrow certified intervals are, and what they cost, in units of process time.
 
-Name any of the parts tutorial, bay and hourly; the default is all. The bay is the first twin of
-``san_francisco.py``, whose truth comes from a finer mesh.
+Name any of the parts tutorial, bay, hourly and resuming; the default is all. The bay is the first
+twin of ``san_francisco.py``, whose truth comes from a finer mesh.
 """
 
+import contextlib
+import shutil
 import sys
 import tempfile
 import time
@@ -118,7 +120,41 @@ def hourly(folder):
             print(f"{steps:5} steps, {way:14} | {b.lower:.4f} to {b.upper:.4f} | cost {ratio:.2f}")
 
 
-PARTS = {part.__name__: part for part in (tutorial, bay, hourly)}
+def resuming(folder):
+    """The cost of one more hour of ``run``, after few readings and after many."""
+    hours, case, table = 10, folder / "case.toml", folder / "buoys.csv"
+
+    def job(out, end, times):
+        case.write_text(HOURLY_CASE.format(end=end))
+        rows = np.column_stack([times, 0.1 + np.arange(len(times)) % 10 / 12, np.sin(times)])
+        np.savetxt(table, rows, "%.9g", ",", header="time,x,value", comments="")
+        with contextlib.redirect_stdout(None):
+            return timed(main, ["run", str(case), "--out", str(folder / out), "--resume"])[1]
+
+    for is_replaced in (True, False):
+        costs = {}
+        for count in (2000, 200_000, 1_000_000):
+            times, out, took = np.linspace(hours, 0, count, endpoint=False), f"{count}", []
+            shutil.rmtree(folder / out, ignore_errors=True)
+            job(out, hours, times)
+            for end in range(hours + 1, hours + 7):
+                new = np.linspace(end, end - 1, 200, endpoint=False)
+                times = new if is_replaced else np.append(times, new)
+                took.append(job(out, end, times))
+            costs[count] = np.median(took)
+        listed = ", ".join(f"{cost / costs[2000]:.2f} after {n}" for n, cost in costs.items())
+        print(f"With the file {'replaced' if is_replaced else 'extended'}: {listed} readings")
+
+
+HOURLY_CASE = """
+mesh = {{ box = [0, 1], cells = 40 }}
+transport = {{ velocity = 0.5, diffusivity = 0.01 }}
+uncertainty = {{ initial = 1.0, model = 1.0 }}
+time = {{ end = {end}, step = 0.02 }}
+output = {{ every = 50 }}
+sensors = [{{ file = "buoys.csv", noise = 0.5 }}]
+"""
+PARTS = {part.__name__: part for part in (tutorial, bay, hourly, resuming)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

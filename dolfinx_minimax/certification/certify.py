@@ -13,6 +13,7 @@ from dolfinx_minimax.certification.noise import Noise
 from dolfinx_minimax.certification.past import Store
 from dolfinx_minimax.certification.request import Answer, Request
 from dolfinx_minimax.certification.results import Bound, Certificate
+from dolfinx_minimax.certification.run import Run
 from dolfinx_minimax.certification.search.tight import Search, Task
 from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.estimation.filter import MinimaxFilter, check_repeatable
@@ -133,7 +134,7 @@ def certify(
         ending,
         noise,
     )
-    for concern in _concerns(certificate) if nodes.comm.rank == 0 else ():
+    for concern in _concerns(certificate, run) if nodes.comm.rank == 0 else ():
         warnings.warn(concern, stacklevel=2)
     return certificate
 
@@ -153,8 +154,13 @@ def _bound(request: Request, answer: Answer, number: int, ends: Ends, is_void: b
     )
 
 
-def _concerns(certificate: Certificate) -> list[str]:
+def _concerns(certificate: Certificate, run: Run) -> list[str]:
     concerns = list(certificate.assumptions)
+    if run.lost > 0:
+        concerns.append(
+            f"{run.lost} reading(s) that the last certificate had are no longer given: the "
+            f"intervals hold, but do without them. Keep all readings since t = {run.times[0]:g}"
+        )
     if certificate.inconsistencies:
         concerns.append(
             "the readings are inconsistent with the stated limits, so the bounds do not hold, and "

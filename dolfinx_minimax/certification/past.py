@@ -33,6 +33,7 @@ class Past:
         count: The number of errors so far.
         least: The least mass that the "model" and the "inflow" errors have added.
         checked: The time up to which readings have been found consistent.
+        met: How many readings there were between that step and that time.
     """
 
     free: np.ndarray
@@ -40,6 +41,7 @@ class Past:
     count: float
     least: dict[str, float]
     checked: float
+    met: int = 0
 
     def most(self, seen: np.ndarray) -> np.ndarray:
         """Return the most that its errors add to columns, given what these find in each trial."""

@@ -39,6 +39,7 @@ class Run:
         free: Likewise that of the model without sensors.
         watches: The filter's innovations, and those of that model.
         rooms: For each kind of error, the mass that its total leaves over the least.
+        lost: How many fewer readings it met than the last certificate did in the same steps.
         reached: The earliest step that a quantity at or after the last reading has needed.
     """
 
@@ -63,7 +64,8 @@ class Run:
         steps = np.interp(when, self.times, np.arange(self.first, self.last + 1))
         self.steps = np.where(np.abs(steps - steps.round()) <= 1e-9, steps.round(), steps)
         self._pasts, self.watches = {self.first: past}, (Watch(), Watch())
-        self._last_read = past.checked
+        self._last_read, self._met = past.checked, list[int]()
+        self.lost = past.met if until >= past.checked else 0
 
     def forwards(self) -> Iterator[tuple[int, Innovations]]:
         """Take the steps. Yield each one's number, and its readings against the free model."""
@@ -81,6 +83,9 @@ class Run:
             for kind, least in past.least.items():
                 room_in(getattr(limits, kind), least)
             free = dataclasses.replace(control.innovations, forecasts=forecasts)
+            self._met.append(len(forecasts))
+            if self.time(step - 1) < past.checked:
+                self.lost -= len(forecasts)
             if control.t > past.checked and len(forecasts):
                 self._last_read = control.t
                 self.watches[0].add(step, control.innovations)
@@ -142,7 +147,8 @@ class Run:
         # Readings are still to come for the times after the last one.
         early = [s for s in self._history.snapshots if s.step <= latest and s.t < self._last_read]
         snapshot = [self._start, *early][-1]
-        return snapshot, dataclasses.replace(self._pasts[snapshot.step], checked=self._last_read)
+        past, met = self._pasts[snapshot.step], sum(self._met[snapshot.step - self.first :])
+        return snapshot, dataclasses.replace(past, checked=self._last_read, met=met)
 
     def _length(self, step: int) -> float:
         return self.time(step) - self.time(step - 1)

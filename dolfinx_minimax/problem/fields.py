@@ -94,6 +94,12 @@ class Field:
             return np.broadcast_to(values[0], of_cells.shape + self._shape)
         return values.take(of_cells, axis=0)
 
+    def as_tabulated(self, t: float) -> np.ndarray:
+        """Return a function's values at the owned nodes, rounded as DOLFINx has them."""
+        assert self.function is not None
+        points = self._nodes.space.tabulate_dof_coordinates()
+        return self._arrange(self.function(points.T, t))[: self._nodes.owned]
+
     def latest(self) -> np.ndarray:
         """Return the latest values in the form of a :meth:`sample`."""
         return self._values

@@ -1,5 +1,6 @@
 """The user's Lagrange space, seen as nodes and cells."""
 
+import math
 from functools import cached_property
 
 import basix
@@ -12,6 +13,8 @@ from dolfinx_minimax.parallel import numbered
 from dolfinx_minimax.problem.cells import Cells, determinants, position_keys
 from dolfinx_minimax.problem.entities import Entities
 from dolfinx_minimax.problem.facets import Facets
+
+_TYPED_DIGITS, _ROUNDING = 10, 2e-15
 
 
 class Nodes(Entities):
@@ -26,7 +29,7 @@ class Nodes(Entities):
         self.element, index_map = space.element.basix_element, space.dofmap.index_map
         of_cells = space.dofmap.list[: self.cells.owned]
         super().__init__(space.mesh.comm, of_cells, index_map.size_local, index_map.ghosts)
-        self.coordinates = space.tabulate_dof_coordinates()
+        self.coordinates = _coordinates(space, self.cells)
         self.coordinates.flags.writeable = False
         self._blank = fem.Function(space)
 
@@ -88,6 +91,21 @@ class Nodes(Entities):
             keys.append(self.least(np.where(is_first, key, np.inf)))
             is_first &= key == self.on_cells(keys[-1])
         return np.column_stack(keys)
+
+
+def _coordinates(space: fem.FunctionSpace, cells: Cells) -> np.ndarray:
+    """Return those of the nodes without the rounding that differs between ranks and processors.
+
+    It would decide ``x < 220`` for a whole row of nodes at 220.
+    """
+    x, geometry = space.tabulate_dof_coordinates(), space.mesh.geometry
+    for corner in range(len(cells.element.entity_dofs[0])):
+        x[space.dofmap.list[:, corner]] = geometry.x[geometry.dofmaps[0][:, corner]]
+    sizes = np.abs([cells.origin, cells.origin + cells.extent]).max(axis=0)
+    for along, size in zip(x.T, sizes[sizes > 0], strict=False):
+        typed = along.round(_TYPED_DIGITS - math.ceil(math.log10(size)))
+        np.copyto(along, typed, where=np.abs(typed - along) <= _ROUNDING * size)
+    return x
 
 
 def _check_space(space: fem.FunctionSpace) -> None:

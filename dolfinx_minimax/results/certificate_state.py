@@ -16,7 +16,7 @@ from dolfinx_minimax.parallel import joined, on_root
 from dolfinx_minimax.results import checkpoint, folder, identity
 
 FORMAT, STATE_FILE = 1, "certificate_state.zip"
-_SUMS = "count", "least", "checked"
+_SUMS = "count", "least", "checked", "met"
 
 
 class CertificateState:

@@ -25,7 +25,7 @@ from dolfinx_minimax.estimation.learning import Learnt
 from dolfinx_minimax.estimation.weights.protocol import Past
 from dolfinx_minimax.parallel import collectively, joined
 from dolfinx_minimax.results.folder import replacing
-from dolfinx_minimax.results.identity import Identity, check
+from dolfinx_minimax.results.identity import Identity, check, resampled
 from dolfinx_minimax.results.migration import begin_as_before
 
 FORMAT = 3
@@ -85,6 +85,9 @@ def load(path: Path, estimator: MinimaxFilter, identity: Identity) -> Entries:
         header = _read(archive, "header.json")
         if header["format"] > FORMAT:
             raise InputError(f"it has format {header['format']}; upgrade dolfinx_minimax")
+    if header["format"] < 3:
+        header = resampled(header, identity, estimator)
+    with collectively(comm), _opened(path) as archive:
         check(header, identity, header["t"])
         snapshot = _read_snapshot(archive, header, estimator)
         extras = {name: _read(archive, name) for name in header["extras"] if comm.rank == 0}

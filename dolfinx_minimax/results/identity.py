@@ -12,6 +12,7 @@ from dolfinx_minimax.discretisation.loads.releases import PlacedRelease
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.parallel import total
+from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.uncertainty import as_stated
 
 Identity = dict[str, Any]
@@ -50,6 +51,21 @@ def describe(estimator: MinimaxFilter, given: Mapping[str, Any]) -> Identity:
     }
     identity["releases"] = [_release(placed) for placed in report.releases]
     return json.loads(json.dumps(identity, default=str))
+
+
+def resampled(then: Identity, now: Identity, estimator: MinimaxFilter) -> Identity:
+    """Return ``then`` with today's fingerprint for each field that is unchanged. Collective.
+
+    Formats 1 and 2 sampled at DOLFINx's own coordinates, whose rounding can put nodes on the other
+    side of a jump.
+    """
+    model = dict(then["model"])
+    for name, field in _named_fields(estimator).items():
+        if field.steady and name in now["model"]:
+            sums = _mixed(estimator, field.as_tabulated(estimator.state.t), 1).sum(axis=0)
+            if not any(_differences(model.get(name), {"fingerprint": sums.tolist()}, name)):
+                model[name] = now["model"][name]
+    return then | {"model": model}
 
 
 def check(then: Identity, now: Identity, t: float) -> None:
@@ -125,7 +141,7 @@ def _mesh(estimator: MinimaxFilter) -> Identity:
     }
 
 
-def _fields(estimator: MinimaxFilter) -> Identity:
+def _named_fields(estimator: MinimaxFilter) -> dict[str, Field]:
     transport = estimator.transport
     kind, parts = transport.mixing, enumerate(transport.diffusivities, start=1)
     fields = {"velocity": transport.velocity}
@@ -135,10 +151,14 @@ def _fields(estimator: MinimaxFilter) -> Identity:
         f"value on {kind} boundary {number}" if number else "inflow": field
         for number, (kind, field) in enumerate(transport.conditions)
     }
-    fields |= {
+    return fields | {
         f"{name} uncertainty": getattr(report_of(estimator).limits, name)
         for name in ("initial", "model", "inflow")
     }
+
+
+def _fields(estimator: MinimaxFilter) -> Identity:
+    fields = _named_fields(estimator)
     # A field that varies in time may be renewed between the parts of a run, as a forecast is.
     identity: Identity = dict.fromkeys(fields, "varying in time")
     for name, field in fields.items():

@@ -1,4 +1,8 @@
-"""Writes ``readings.csv``, and copies the lines that an earlier part of the run has formatted."""
+"""Writes ``readings.csv``, and formats no line again that an earlier part of the run has written.
+
+The archive's readings come first, and their lines stay where they are. The others are copied
+where the index shows them to be unchanged.
+"""
 
 import contextlib
 import zipfile
@@ -6,58 +10,110 @@ import zlib
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.results import paraview
-from dolfinx_minimax.results.columns import Columns, csv_lines, date_of, select
+from dolfinx_minimax.results.columns import (
+    Columns,
+    csv_lines,
+    date_of,
+    fingerprints,
+    joined_tables,
+    numbered,
+    places_in,
+    select,
+)
 from dolfinx_minimax.results.folder import replacing
-from dolfinx_minimax.results.readings_log import STATUSES, fingerprints, places_in
+from dolfinx_minimax.results.readings_archive import Archive, Mark
+from dolfinx_minimax.results.tally import STATUSES
 
-INDEX, _FORMAT = "readings.index", 1
+INDEX, _FORMAT = "readings.index", 2
+_SAMPLED = 4096  # the last bytes of the lines that stay, which any edit before them would move
+
+
+class _Earlier(NamedTuple):
+    """The file's ``text`` after the first bytes, which ``stay``, with its rows' keys and edges."""
+
+    stay: int
+    text: bytes
+    keys: np.ndarray
+    edges: np.ndarray
+    archived: Columns  # what the archive has gained since
 
 
 def write_readings(
-    path: Path, table: Columns, origin: datetime | None, projection: Projection | None
+    folder: Path,
+    archive: Archive,
+    table: Columns,
+    origin: datetime | None,
+    projection: Projection | None,
 ) -> None:
     """Write ``readings.csv`` with the index of its lines, and ``sensors.vtp`` if there are any."""
-    codes = {name: zlib.crc32(str(name).encode()) for name in set(table["station"].tolist())}
-    stations = np.fromiter(map(codes.get, table["station"].tolist()), float)
-    keys = fingerprints(stations, *(column for name, column in table.items() if name != "station"))
-    header = csv_lines(_rows(select(table, slice(0)), origin, projection))
-    text, known, edges = _earlier(path, header)
+    path, header = folder / "readings.csv", csv_lines(_rows(select(table, []), origin, projection))
+    earlier = _earlier(path, header, archive)
+    earlier = earlier or _Earlier(0, b"", np.empty(0, np.uint64), np.zeros(1, int), archive.whole())
+    moved, listed = len(earlier.archived["time"]), joined_tables([earlier.archived, table])
+    lines = places_in(earlier.keys, keys := _keys(listed))
+    _, *rows = _rows(select(listed, lines < 0), origin, projection)
+    text, edges = _spliced(earlier, lines, [csv_lines([row]) for row in rows])
 
-    lines = places_in(known, keys)
-    _, *rows = _rows(select(table, lines < 0), origin, projection)
-    fresh = [csv_lines([row]) for row in rows]
-    lines[lines < 0] = len(known) + np.arange(len(fresh))
+    if moved < archive.contents.mark.records:
+        with path.open("r+b") as file:
+            file.truncate(file.seek(start := earlier.stay))
+            file.write(text)
+    else:
+        with replacing(path) as file:
+            start = file.write(header)
+            file.write(text)
+    stay = start + int(edges[moved])
+    with path.open("rb") as file, replacing(folder / INDEX) as index:
+        marks = [_FORMAT, stay, *archive.contents.mark, zlib.crc32(b"".join(_ends(file, stay)))]
+        np.savez(index, marks=marks, keys=keys[moved:], edges=edges[moved:] - edges[moved])
+
+    places = archive.places_with(table)
+    paraview.write_points(folder / "sensors.vtp", places["position"], "station", places["station"])
+
+
+def _earlier(path: Path, header: bytes, archive: Archive) -> _Earlier | None:
+    """Return the file as it was last written, unless it has changed."""
+    with (
+        contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
+        path.open("rb") as file,
+        path.with_name(INDEX).open("rb") as stored,
+        np.load(stored) as index,
+    ):
+        version, stay, *mark, checksum = index["marks"].tolist()
+        if version == _FORMAT and file.read(len(header)) == header:
+            sample, text = _ends(file, stay)
+            archived = archive.since(Mark(*mark))
+            if archived and zlib.crc32(text, zlib.crc32(sample)) == checksum:
+                return _Earlier(stay, text, index["keys"], index["edges"], archived)
+    return None
+
+
+def _ends(file: IO[bytes], stay: int) -> tuple[bytes, bytes]:
+    """Return the last of the bytes that stay, and all after them."""
+    start = file.seek(max(stay - _SAMPLED, 0))
+    return file.read(stay - start), file.read()
+
+
+def _keys(table: Columns) -> np.ndarray:
+    names, station = numbered(table["station"])
+    codes = np.array([zlib.crc32(name.encode()) for name in names])[station]
+    return fingerprints(codes, *(column for name, column in table.items() if name != "station"))
+
+
+def _spliced(earlier: _Earlier, lines: np.ndarray, fresh: list[bytes]) -> tuple[bytes, np.ndarray]:
+    """Return these earlier lines with a fresh one for each −1, and the edges of all."""
+    text, edges = memoryview(earlier.text + b"".join(fresh)), earlier.edges
+    lines[lines < 0] = len(earlier.keys) + np.arange(len(fresh))
     edges = np.append(edges, edges[-1] + np.cumsum([*map(len, fresh)], dtype=int))
-    text += b"".join(fresh)
     spells = np.split(lines, np.flatnonzero(np.diff(lines) != 1) + 1) if len(lines) else []
-    text = header + b"".join(text[edges[each[0]] : edges[each[-1] + 1]] for each in spells)
-    with replacing(path / "readings.csv") as file:
-        file.write(text)
-    with replacing(path / INDEX) as file:
-        sizes = np.append(len(header), np.diff(edges)[lines])
-        np.savez(file, marks=[_FORMAT, zlib.crc32(text)], keys=keys, edges=np.cumsum(sizes))
-
-    placed = np.flatnonzero(np.isfinite(table["position"]).all(axis=1))
-    first = placed[np.unique(fingerprints(table["position"][placed] + 0.0), return_index=True)[1]]
-    first = first[np.lexsort(table["position"][first].T[::-1])]
-    points, names = table["position"][first], table["station"][first]
-    paraview.write_points(path / "sensors.vtp", points, "station", names)
-
-
-def _earlier(path: Path, header: bytes) -> tuple[bytes, np.ndarray, np.ndarray]:
-    """Return the earlier file, and the fingerprints and edges of its rows, if it is unchanged."""
-    with contextlib.suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-        text = (path / "readings.csv").read_bytes()
-        with (path / INDEX).open("rb") as file, np.load(file) as index:
-            if text.startswith(header) and index["marks"].tolist() == [_FORMAT, zlib.crc32(text)]:
-                return text, index["keys"], index["edges"]
-    return b"", np.empty(0, np.uint64), np.zeros(1, int)
+    spliced = b"".join(text[edges[each[0]] : edges[each[-1] + 1]] for each in spells)
+    return spliced, np.append(0, np.cumsum(np.diff(edges)[lines]))
 
 
 def _rows(table: Columns, origin: datetime | None, projection: Projection | None) -> Iterator[Any]:

@@ -1,5 +1,7 @@
 """What became of each reading, over all the parts of a run."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,29 +10,40 @@ from dolfinx_minimax.discretisation.observation.sensors import Sensors
 from dolfinx_minimax.discretisation.observation.sources import PointSource
 from dolfinx_minimax.estimation.state import Innovations
 from dolfinx_minimax.problem.readings import Readings
-from dolfinx_minimax.results.columns import Columns, select
+from dolfinx_minimax.results.columns import Columns, fingerprints, joined_tables, places_in, select
+from dolfinx_minimax.results.readings_archive import Archive
+from dolfinx_minimax.results.tally import (
+    AFTER,
+    BEFORE,
+    BELOW,
+    DRY,
+    FLAGGED,
+    HELD_OUT,
+    LATE,
+    MISSING,
+    OUTSIDE,
+    REJECTED,
+    SCORED,
+    USED,
+)
 
-STATUSES = (
-    *("used", "held out", "rejected"),
-    *("missing", "outside mesh", "before start", "after end", "late", "dry"),
-    *("flagged", "below limit"),
-)
-USED, HELD_OUT, REJECTED, MISSING, OUTSIDE, BEFORE, AFTER, LATE, DRY, FLAGGED, BELOW = range(
-    len(STATUSES)
-)
-SCORED = USED, HELD_OUT, REJECTED, BELOW  # those that met a forecast
+_WORTH_ARCHIVING = 1000  # fewer readings cost nothing to keep in the checkpoint
 
 
 class ReadingsLog:
     """The point readings of a run. Not collective.
 
     Args:
+        folder: That of the run.
         dimension: That of the mesh.
-        stored: From :meth:`stored` of the run that this one resumes.
+        stored: From :meth:`stored` of the run that this one resumes, or empty.
+
+    Attributes:
+        archive: The readings that it no longer holds itself.
     """
 
-    def __init__(self, dimension: int, stored: dict[str, Any] | None = None):
-        self._dimension = dimension
+    def __init__(self, folder: Path, dimension: int, stored: Mapping[str, Any]):
+        self._dimension, self.archive = dimension, Archive(folder, dimension, stored)
         self._earlier = self._blank(Readings([], [], [], []))
         if stored:
             unknown = np.full(len(stored[_entry("time")]), np.nan)  # for columns of later formats
@@ -61,26 +74,44 @@ class ReadingsLog:
 
     def stored(self) -> dict[str, Any]:
         """Return the readings whose step was taken, as entries of a checkpoint."""
-        table = _concatenate([self._earlier, *self._tables.values()])
-        scored = select(table, np.isin(table["status"], (*SCORED, DRY)))
-        columns = scored | {"station": list(map(str, scored["station"]))}
-        return {_entry(name): column for name, column in columns.items()}
+        met = [select(t, np.isin(t["status"], (*SCORED, DRY))) for t in self._tables.values()]
+        table = joined_tables([self._earlier, *met])
+        columns = table | {"station": list(map(str, table["station"].tolist()))}
+        return {_entry(name): column for name, column in columns.items()} | self.archive.stored()
 
-    def table(self, start: float, end: float) -> Columns:
-        """Return every reading in the order given, after resumed ones that are no longer given."""
-        table = _concatenate([select(self._earlier, slice(0)), *self._tables.values()])
+    def close(self, start: float, end: float, offsets: Mapping[str, float]) -> Columns:
+        """Archive the resumed readings that are no longer given, if that pays, and list the rest.
+
+        The list has any that are left of those, and then every reading in the order given.
+        """
+        table = joined_tables([select(self._earlier, []), *self._tables.values()])
         waiting = table["status"] == LATE
         table["status"][waiting & (table["time"] < start)] = BEFORE
         table["status"][waiting & (table["time"] > end)] = AFTER
 
         rows = np.flatnonzero(waiting)
-        earlier = places_in(_keys(self._earlier), _keys(select(table, rows)))
+        earlier = places_in(_keys(self._earlier), _keys(table)[rows])
         rows, earlier = rows[earlier >= 0], earlier[earlier >= 0]
         for column in ("status", "forecast", "spread", "moved"):
             table[column][rows] = self._earlier[column][earlier]
-        left = np.ones(len(self._earlier["time"]), dtype=bool)
-        left[earlier] = False
-        return _concatenate([select(self._earlier, left), table])
+        table = self._without_archived(table)
+
+        is_given = np.zeros(len(self._earlier["time"]), dtype=bool)
+        is_given[earlier] = True
+        left = select(self._earlier, ~is_given)
+        if len(left["time"]) < _WORTH_ARCHIVING or not self._tables:
+            return joined_tables([left, table])
+        self.archive.add(left, offsets)
+        self._earlier = select(self._earlier, is_given)
+        return table
+
+    def _without_archived(self, table: Columns) -> Columns:
+        """Drop the readings that are given once more after they have gone into the archive."""
+        is_old = (table["status"] == LATE) & (table["time"] <= self.archive.contents.latest)
+        if not is_old.any():
+            return table
+        is_old[is_old] = places_in(_keys(self.archive.whole()), _keys(table)[is_old]) >= 0
+        return select(table, ~is_old)
 
     def _blank(self, readings: Readings) -> Columns:
         skipped = [readings.flagged, np.isnan(readings.values)]
@@ -97,34 +128,9 @@ class ReadingsLog:
         }
 
 
-def fingerprints(*columns: np.ndarray) -> np.ndarray:
-    """Return 64 bits that tell each row of these numbers from the others."""
-    keys = np.zeros(len(columns[0]), dtype=np.uint64)
-    for bits in np.column_stack(columns).astype(float).view(np.uint64).T:
-        keys ^= bits
-        for _ in range(2):
-            keys ^= keys >> np.uint64(31)
-            keys *= np.uint64(0x9E3779B97F4A7C15)
-    return keys
-
-
-def places_in(known: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """Return where each key is among the known ones, or −1. Equal ones pair off in their order."""
-    order, turn = np.argsort(known, kind="stable"), np.argsort(keys, kind="stable")
-    known, keys, places = known[order], keys[turn], np.full(len(keys), -1)
-    found = np.searchsorted(known, keys) + np.arange(len(keys)) - np.searchsorted(keys, keys)
-    is_known = found < np.searchsorted(known, keys, side="right")
-    places[turn[is_known]] = order[found[is_known]]
-    return places
-
-
 def _keys(table: Columns) -> np.ndarray:
     return fingerprints(*(table[name] + 0.0 for name in ("time", "value", "position")))  # no −0
 
 
 def _entry(column: str) -> str:
     return f"readings/{column}.{'json' if column == 'station' else 'npy'}"
-
-
-def _concatenate(tables: list[Columns]) -> Columns:
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

@@ -12,10 +12,9 @@ from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.problem.uncertainty import as_stated
 from dolfinx_minimax.results import paraview
-from dolfinx_minimax.results.columns import Columns, select
-from dolfinx_minimax.results.readings_log import HELD_OUT, LATE, REJECTED, SCORED, STATUSES
+from dolfinx_minimax.results.tally import LATE, STATUSES, StationSums, Tally
 
-_DISAGREEMENT, _BY_CHANCE = 4.0, 1e-3  # in noises; the share of readings that are so far off anyway
+_BY_CHANCE = 1e-3  # the share of readings that are far off anyway
 _NO_EFFECT = 0.1  # of the disagreement
 
 
@@ -26,12 +25,13 @@ def write_probe_points(path: Path, probes: Sequence[Probe]) -> None:
     paraview.write_points(path / "probes.vtp", places, "probe", names)
 
 
-def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[str, Any]:
+def summarise(estimator: MinimaxFilter, tally: Tally, seconds: float) -> dict[str, Any]:
     """Return the contents of ``summary.json``."""
     state, nodes, report = estimator.state, estimator.transport.nodes, report_of(estimator)
-    counts = np.bincount(table["status"], minlength=len(STATUSES)).tolist()
-    stations, warnings = _score_stations(table)
-    learnt, warnings = report.learnt, _muted_stations(table, report.sensors.offsets) + warnings
+    counts, learnt = tally.statuses, report.learnt
+    sums = {name: StationSums(*each) for name, each in tally.stations.items()}
+    stations, warnings = _score_stations(sums)
+    warnings = _muted_stations(sums) + warnings
     spreads = np.sqrt(learnt.covariance.diagonal()[learnt.modes :])
     for name, offset, spread in zip(learnt.stations, learnt.offsets, spreads, strict=True):
         stations.get(name, {}).update(offset=offset, offset_spread=spread)
@@ -65,45 +65,29 @@ def summarise(estimator: MinimaxFilter, table: Columns, seconds: float) -> dict[
     }
 
 
-def _muted_stations(table: Columns, offsets: dict[str, float]) -> list[str]:
+def _muted_stations(stations: dict[str, StationSums]) -> list[str]:
     """Return warnings about the stations that disagree with the estimate, and yet leave it be."""
-    table = select(table, np.isfinite(table["moved"]))
-    names, station = np.unique(table["station"].astype(str), return_inverse=True)
-    innovations = table["value"] - table["forecast"]
-    explained = np.array([offsets.get(name, 0.0) for name in names])
-    is_far = np.abs(innovations) > _DISAGREEMENT * table["noise"] + explained[station]
-    terms = is_far, is_far * np.abs(innovations), is_far * table["moved"] * np.sign(innovations)
-    counts, gaps, closed = (np.bincount(station, term) for term in terms)
-    # Among many readings, a few are far off by chance.
-    is_muted = (counts > _BY_CHANCE * np.bincount(station)) & (closed * counts < _NO_EFFECT * gaps)
     return [
-        f"station {names[i]} had next to no effect: {counts[i]:g} of its readings were "
-        f"{gaps[i] / counts[i]:.3g} from the forecast on average, and moved the estimate by "
-        f"{closed[i]:.2g} in all. The limits allow for no such error there: raise the uncertainty, "
-        "or check the sensor"
-        for i in np.flatnonzero(is_muted)
+        f"station {name} had next to no effect: {sums.far:g} of its readings were "
+        f"{sums.gaps / sums.far:.3g} from the forecast on average, and moved the estimate by "
+        f"{sums.closed:.2g} in all. The limits allow for no such error there: raise the "
+        "uncertainty, or check the sensor"
+        for name, sums in sorted(stations.items())
+        if sums.far > _BY_CHANCE * sums.used and sums.closed * sums.far < _NO_EFFECT * sums.gaps
     ]
 
 
-def _score_stations(table: Columns) -> tuple[dict[str, dict[str, Any]], list[str]]:
+def _score_stations(stations: dict[str, StationSums]) -> tuple[dict[str, Any], list[str]]:
     """Return each station's innovation statistics, and warnings about those that surprise."""
-    table = select(table, np.isin(table["status"], SCORED))
-    numbers: dict[str, int] = {}
-    station = np.array([numbers.setdefault(s, len(numbers)) for s in table["station"]], dtype=int)
-    kept, innovations = table["status"] != REJECTED, table["value"] - table["forecast"]
-    variances = table["spread"] ** 2 + table["noise"] ** 2
-    terms = 1, table["status"] == HELD_OUT, innovations, innovations**2, variances
-    sums = [np.bincount(station, kept * term).tolist() for term in terms]
-    rejections = np.bincount(station, ~kept)
-
-    scores, warnings = {}, []
-    for name, rejected, count, held_out, *moments in zip(numbers, rejections, *sums, strict=True):
-        score = {"readings": int(count), "held_out": held_out > 0, "rejected": int(rejected)}
-        scores[str(name)] = score
+    scores, warnings = dict[str, Any](), []
+    for name, sums in stations.items():
+        count, rejected = int(sums.readings), int(sums.rejected)
+        scores[name] = {"readings": count, "held_out": sums.held_out > 0, "rejected": rejected}
         if not count:
             continue
-        rms, expected = math.sqrt(moments[1] / count), math.sqrt(moments[2] / count)
-        score |= {"bias": moments[0] / count, "rms_innovation": rms, "expected_rms": expected}
+        rms, expected = math.sqrt(sums.squares / count), math.sqrt(sums.variances / count)
+        bias = sums.innovations / count
+        scores[name] |= {"bias": bias, "rms_innovation": rms, "expected_rms": expected}
         evidence = (
             f"station {name}: innovations of {rms:.3g} rms disagree with the spread and noise"
         )

@@ -19,14 +19,15 @@ from dolfinx_minimax.parallel import largest, on_root
 from dolfinx_minimax.problem.probes import Probe
 from dolfinx_minimax.results import checkpoint, folder, identity, paraview, reports
 from dolfinx_minimax.results.growing import GrowingTable
+from dolfinx_minimax.results.readings_archive import ARCHIVE
 from dolfinx_minimax.results.readings_file import INDEX, write_readings
 from dolfinx_minimax.results.readings_log import ReadingsLog
 from dolfinx_minimax.results.shown import Shown
 
 # In the order of their removal, which leaves a folder fit to resume wherever a kill cuts it short.
 RUN_FILES = (
-    *("summary.json", "checkpoint.zip", "readings.csv", INDEX, "sensors.vtp", "probes.vtp"),
-    *("results.pvd", "frames", "budget.csv", "probes.csv"),
+    *("summary.json", "checkpoint.zip", "readings.csv", INDEX, ARCHIVE, "sensors.vtp"),
+    *("probes.vtp", "results.pvd", "frames", "budget.csv", "probes.csv"),
 )
 _USUAL_FRAMES = 200
 
@@ -144,6 +145,8 @@ class ResultWriter:
     def close(self) -> None:
         """Write a checkpoint, the last frame, ``readings.csv`` and ``summary.json``."""
         state, seconds = self._estimator.state, self._seconds()
+        self._catch_up(state)
+        on_root(self._comm, self._close_log)
         # The checkpoint leaves out a last frame between the regular ones, as a longer run would.
         self.checkpoint()
         if not on_root(self._comm, lambda: self._series.ends_at(state.t)):
@@ -208,10 +211,11 @@ class ResultWriter:
         for table in self._tables.values():
             table.begin()
         self._series = paraview.Collection(path / "results.pvd", path / "frames")
-        self._log = ReadingsLog(self._nodes.cells.dimension)
+        self._log = ReadingsLog(path, self._nodes.cells.dimension, {})
 
     def _rewind(self, extras: dict[str, Any]) -> None:
         path, output = self._path, extras["output.json"]
+        self._log = ReadingsLog(path, self._nodes.cells.dimension, extras)
         marks = {table: output[name] for name, table in self._tables.items() if name in output}
         for table, mark in marks.items():
             table.check(**mark)
@@ -222,19 +226,22 @@ class ResultWriter:
             self._record_budget()
         (path / "summary.json").unlink(missing_ok=True)
         self._series = paraview.Collection(path / "results.pvd", path / "frames", output["frames"])
-        self._log = ReadingsLog(self._nodes.cells.dimension, extras)
 
     def _extras(self) -> dict[str, Any]:
         output = {name: table.mark() for name, table in self._tables.items()}
         pace = {"frames": self._series.frames, "every": self._every, "seconds": self._seconds()}
         return {"output.json": output | pace} | self._log.stored()
 
+    def _close_log(self) -> None:
+        sensors, estimator = self._filter.sensors, self._estimator
+        self._log.note(sensors, Innovations.none())
+        self._listed = self._log.close(estimator.start, estimator.state.t, sensors.offsets)
+
     def _report(self, seconds: float) -> dict[str, Any]:
-        estimator = self._estimator
-        self._log.note(self._filter.sensors, Innovations.none())
-        table = self._log.table(estimator.start, estimator.state.t)
-        write_readings(self._path, table, self._origin, self._projection)
-        summary = reports.summarise(estimator, table, seconds)
+        archive, listed = self._log.archive, self._listed
+        write_readings(self._path, archive, listed, self._origin, self._projection)
+        tally = archive.contents.tally.add(listed, self._filter.sensors.offsets)
+        summary = reports.summarise(self._estimator, tally, seconds)
         summary["warnings"] += self._shown.concerns
         summary |= {"nonnegative": self._nonnegative} | self._labels | self.summary
         folder.write_json(self._path / "summary.json", summary)

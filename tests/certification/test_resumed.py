@@ -9,7 +9,6 @@ from helpers import unit_space
 import dolfinx_minimax as dm
 from dolfinx_minimax.certification import adjoint
 from dolfinx_minimax.cli import main
-from dolfinx_minimax.results import readings_file
 
 PROBES = [dm.Probe.point("intake", [0.8])]
 
@@ -51,21 +50,13 @@ def test_a_past_that_still_matters_is_bounded_and_not_dropped(tmp_path, monkeypa
     assert cut.lower < whole.lower and whole.upper < cut.upper
 
 
-def test_a_resumed_run_formats_only_the_new_readings(tmp_path, monkeypatch):
-    def job(end):
-        estimator, given = river(), dm.Readings([0.3, 0.1, 0.1, 0.02], [0.6], [1, 2, 2, 3], 0.1)
-        with dm.ResultWriter(tmp_path, estimator, resume=True) as writer:
-            for state in estimator.run(given, until=end):
-                writer.write(state)
-        return (tmp_path / "readings.csv").read_bytes()
-
-    job(0.12)
-    formatted, csv_lines = [], readings_file.csv_lines
-    monkeypatch.setattr(readings_file, "csv_lines", lambda r: formatted.append(r) or csv_lines(r))
-    spliced = job(0.32)
-    assert len(formatted) == 2  # the header, and the reading at 0.3
-    (tmp_path / "readings.csv").write_text("edited")
-    assert job(0.32) == spliced and spliced.count(b",used,") == 4
+def test_readings_that_a_resumed_certificate_lacks_are_reported(tmp_path, recwarn):
+    state = dm.CertificateState(tmp_path)
+    dm.certify(river(), buoy(0, 3), PROBES, at=3, state=state)
+    dm.certify(river(), buoy(0, 3.2), PROBES, at=3.2, state=state)
+    assert not [each for each in recwarn if "no longer given" in str(each.message)]
+    with pytest.warns(UserWarning, match=r"\d+ reading\(s\) that the last certificate had"):
+        dm.certify(river(), buoy(3.2, 3.4), PROBES, at=3.4, state=state)
 
 
 CASE = """

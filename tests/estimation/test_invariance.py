@@ -103,3 +103,19 @@ def test_subdomains_from_tags_and_to_a_size():
     assert np.array_equal(dm.Decomposition.from_tags(domain, tags).labels, right)
     assert np.array_equal(dm.Decomposition.boxes(domain, (2, 1)).labels, right)
     assert dm.Decomposition.automatic(domain, size=18).count == 4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cell", "degree"), [("quadrilateral", 1), ("triangle", 2)])
+def test_rounding_does_not_decide_a_jump_on_a_row_of_nodes(cell, degree):
+    domain = mesh.create_rectangle(WORLD, [(0, 0), (3, 1)], [30, 5], mesh.CellType[cell])
+    V = fem.functionspace(domain, ("Lagrange", degree))
+    edges = np.arange(1, 30 * degree) / (10 * degree)
+
+    def passed(x):
+        return (x[0, :, None] > edges).sum(axis=1) + (x[0, :, None] >= edges).sum(axis=1)
+
+    transport = dm.Transport(V, velocity=(0, 0), initial=passed)
+    state = dm.MinimaxFilter(transport, dm.Uncertainty(), dt=1, spread=False).state
+    rows = np.rint(V.tabulate_dof_coordinates()[:, 0] * 10 * degree)
+    assert state.estimate.x.array == pytest.approx((2 * rows - 1).clip(0, 2 * len(edges)))

@@ -31,11 +31,12 @@ import dolfinx_minimax as dm
 from dolfinx_minimax.case.case import writer_options
 from dolfinx_minimax.discretisation.subdomains import lattice
 from dolfinx_minimax.estimation.filter import control_of, report_of
-from dolfinx_minimax.results import checkpoint
+from dolfinx_minimax.results import checkpoint, identity
 from dolfinx_minimax.results import folder as careful
 
 PROGRAM = [sys.executable, "-m", "dolfinx_minimax"]
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1"
+HAS_KNOWN_SCOTCH = "CONDA_PREFIX" in os.environ or any(distributions(name="dolfinx-solver-real"))
 needs_mpiexec = pytest.mark.skipif(not shutil.which("mpiexec"), reason="there is no mpiexec")
 
 
@@ -464,7 +465,7 @@ def resume_in_two_parts(name, folder):
     return numbers(folder / "out" / "probes.csv", "estimate", "spread")
 
 
-@pytest.mark.skipif(not any(distributions(name="dolfinx-solver-real")), reason="another Scotch")
+@pytest.mark.skipif(not HAS_KNOWN_SCOTCH, reason="another Scotch may cut otherwise")
 def test_a_run_that_began_in_format_1_keeps_its_automatic_cuts_and_bases(tmp_path, monkeypatch):
     monkeypatch.setattr(lattice, "_FEW_CELLS", 0)  # so that a new run would have other bases too
     resumed = resume_in_two_parts("format_1_automatic", tmp_path / "case")
@@ -494,8 +495,24 @@ def test_splines_of_format_1_are_split_at_a_dike_and_keep_what_they_knew(shared_
 
 def test_a_run_that_began_in_format_1_keeps_its_default_length(tmp_path):
     resumed = resume_in_two_parts("format_1_flat", tmp_path / "case")
-    assert json.loads((tmp_path / "case/out/summary.json").read_text())["correlation_length"] == 1
+    summary = json.loads((tmp_path / "case/out/summary.json").read_text())
+    assert summary["correlation_length"] == pytest.approx(1)
     assert resumed[-1, 0] == pytest.approx(0.55, abs=0.05)
+
+
+def test_a_jump_that_format_1_saw_through_rounding_is_still_the_same_model(tmp_path, monkeypatch):
+    def described(limit):
+        write_case(tmp_path, uncertainty={"initial": limit})
+        estimator = dm.Case(tmp_path / "case.toml").build()
+        return identity.describe(estimator, {}), estimator
+
+    exact = fem.FunctionSpace.tabulate_dof_coordinates
+    monkeypatch.setattr(fem.FunctionSpace, "tabulate_dof_coordinates", lambda V: exact(V) - 1e-15)
+    then, _ = described("where(x <= 1.5, 1, 0)")  # which is what that rounding made of <
+    now, estimator = described("where(x < 1.5, 1, 0)")
+    assert then != now == identity.resampled(then, now, estimator)
+    other, estimator = described("where(x < 1.2, 1, 0)")
+    assert identity.resampled(then, other, estimator) == then
 
 
 def test_a_checkpoint_of_format_3_goes_on_as_a_whole_run_does(tmp_path):
