@@ -5,8 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import optimize
-from scipy.stats import qmc
+import scipy  # which loads its parts only once they are used
 
 from dolfinx_minimax.calibration.trials import Trial, Trials
 from dolfinx_minimax.errors import ConvergenceError, InputError
@@ -30,9 +29,8 @@ def scattered(guess: np.ndarray, axes: np.ndarray) -> list[np.ndarray]:
     """Return points that cover these axes evenly, and keep the guess on the others."""
     power = min(2 + int(axes.sum()), 5)
     points = np.tile(guess, (2**power, 1))
-    points[:, axes] = (
-        qmc.Sobol(int(axes.sum()), scramble=False).random_base2(power) + 0.5 / 2**power
-    )
+    sample = scipy.stats.qmc.Sobol(int(axes.sum()), scramble=False).random_base2(power)
+    points[:, axes] = sample + 0.5 / 2**power
     return list(points)
 
 
@@ -115,8 +113,8 @@ def descend(
 
     def slopes(shifted: np.ndarray) -> np.ndarray:
         steps = np.where(shifted + STEP < high, STEP, -STEP)
-        return optimize.approx_fprime(shifted, terms, steps).reshape(-1, len(shifted))
+        return scipy.optimize.approx_fprime(shifted, terms, steps).reshape(-1, len(shifted))
 
     first = np.clip(1, low + 1e-3, high - 1e-3)
     options = {"bounds": (low, high), "ftol": tolerance, "xtol": 1e-5, "max_nfev": 40}
-    return whole(optimize.least_squares(terms, first, slopes, **options).x)
+    return whole(scipy.optimize.least_squares(terms, first, slopes, **options).x)

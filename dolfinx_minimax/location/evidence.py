@@ -6,7 +6,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy
+from scipy import sparse
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.state import Innovations
@@ -70,7 +71,7 @@ class Excess(NamedTuple):
         """Leave out each lone reading that is this many noises from its station's neighbours."""
         usual = self.values.copy()
         for rows in self.by_station():
-            usual[rows] = ndimage.median_filter(self.values[rows], 3, mode="mirror")
+            usual[rows] = scipy.ndimage.median_filter(self.values[rows], 3, mode="mirror")
         far = gate * np.sqrt(2) * self.noise + _SPIKE * np.abs(usual)
         return self._where(np.abs(self.values - usual) <= far)
 

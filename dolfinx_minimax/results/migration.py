@@ -4,7 +4,6 @@ import dataclasses
 import math
 import os
 from typing import Any
-from unittest import mock
 
 from mpi4py import MPI
 
@@ -58,6 +57,8 @@ def _cut_by_scotch(like: Decomposition, count: int) -> Decomposition:
 
 
 def _partition(like: Decomposition, count: int, corners: np.ndarray) -> np.ndarray:
+    from unittest import mock  # which is slow to load
+
     if not hasattr(graph, "partitioner_scotch"):
         raise InputError(
             "the checkpoint's subdomains were cut by Scotch, which this DOLFINx lacks; resume with "
