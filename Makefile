@@ -1,6 +1,8 @@
 # Each target first sets up what it needs: see tools/setup.sh.
 SHELL := bash
 IN_ENV := source .venv/environment &&
+# Set-up compiles no module ahead, and the tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup demo test lint benchmark
 

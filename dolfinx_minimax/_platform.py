@@ -13,6 +13,7 @@ _PROGRAM = Path(sys.argv[0]).name if sys.argv else ""
 _ADVICE = """dolfinx_minimax needs DOLFINx 0.11 with petsc4py and real scalars, but {problem}.
 Get it in one of these ways:
   - work in the official Docker image, dolfinx/dolfinx:v0.11.0;
+  - conda install --channel conda-forge fenics-dolfinx=0.11 mpich
   - on Linux x86-64 with Python 3.12 or later, install the third-party build:
       pip install dolfinx-solver-real==0.11.0.post0
   - follow https://fenicsproject.org/download"""

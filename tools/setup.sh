@@ -3,7 +3,8 @@
 #
 # Where DOLFINx is importable, as in the official image, that one is used; if pip may not install
 # beside it, as with a distribution's, through a .venv that sees it. Elsewhere, .venv gets
-# a third-party build of it, which exists for Linux x86-64 and Python 3.12 or later.
+# conda-forge's build if there is a tool to install it, and otherwise a third-party wheel, which
+# exists for Linux x86-64 and Python 3.12 or later.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 extras=${1:-plot}
@@ -36,8 +37,24 @@ give_up() {
   exit 1
 }
 
+from_conda_forge() {
+  local tool
+  [ ! -f .venv/conda/complete ] || return 0
+  [ ! -f .venv/pyvenv.cfg ] || return 1 # the wheel is there already
+  tool=$(command -v micromamba || command -v mamba || command -v conda) || return 1
+  echo "Installing DOLFINx from conda-forge ..."
+  rm -rf .venv/conda
+  if ! "$tool" create --quiet --yes --prefix "$PWD/.venv/conda" --override-channels \
+    --channel conda-forge python=3.12 pip fenics-dolfinx=0.11 'petsc=*=real*' mpich \
+    'libblas=*=*openblas' scipy >/dev/null; then
+    echo "That failed, so the third-party wheel is tried." >&2
+    return 1
+  fi
+  touch .venv/conda/complete
+}
+
 mkdir -p .venv
-if has_dolfinx python3 && [ "$(python3 -c 'import sys; print(sys.prefix)')" != "$PWD/.venv" ]; then
+if has_dolfinx python3 && [[ "$(python3 -c 'import sys; print(sys.prefix)')" != "$PWD"/.venv* ]]; then
   : >.venv/environment
   if is_externally_managed; then
     if ! grep -qs 'include-system-site-packages = true' .venv/pyvenv.cfg; then
@@ -51,6 +68,11 @@ if has_dolfinx python3 && [ "$(python3 -c 'import sys; print(sys.prefix)')" != "
     fi
     echo 'source .venv/bin/activate' >.venv/environment
   fi
+elif from_conda_forge; then
+  cat >.venv/environment <<'END'
+export CONDA_PREFIX="$PWD/.venv/conda" PATH="$PWD/.venv/conda/bin:$PATH"
+for script in "$CONDA_PREFIX"/etc/conda/activate.d/*.sh; do source "$script"; done
+END
 else
   [ "$(uname -sm)" = "Linux x86_64" ] || give_up "there is no build to install for $(uname -sm)"
   if ! .venv/bin/python3 -m pip --version >/dev/null 2>&1; then
@@ -70,6 +92,6 @@ if [ "$(cat "$note" 2>/dev/null)" != "$wanted" ]; then
   echo "Installing dolfinx-minimax[$extras] ..."
   # DOLFINx and PETSc were built with the NumPy that is there, if any, so it stays.
   python3 -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/kept.txt 2>/dev/null || true
-  python3 -m pip install --quiet --constraint .venv/kept.txt --editable ".[$extras]"
+  python3 -m pip install --quiet --no-compile --constraint .venv/kept.txt --editable ".[$extras]"
   echo "$wanted" >"$note" 2>/dev/null || true
 fi
