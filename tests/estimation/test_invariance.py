@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import WORLD, gathered, last, random_readings
+from helpers import WORLD, gathered, last, random_readings, unit_space
 
 import dolfinx_minimax as dm
 
@@ -68,6 +68,35 @@ def test_any_number_of_ranks_gives_the_same_answer(case, method):
     # In hours, since the paper's method multiplies Σ by 1 + dt at every step.
     everyone, fewer = (estimate(comm, *case, method, second=1 / 3600) for comm in (WORLD, pairs))
     assert np.abs(everyone - fewer).max() < 1e-9 * np.abs(everyone).max()
+
+
+def every_command(comm, cell):
+    """A tide in two cells."""
+    V = unit_space(cell, 2 if cell == "interval" else 1, comm=comm)
+    dimension = V.mesh.topology.dim
+    transport = dm.Transport(
+        V,
+        velocity=[0.5, 0.1][:dimension],
+        depth=lambda x, t: 1 + x[0] + t,
+        diffusivity=0.05,
+        releases=[dm.Release([0.3] * dimension, mass=0.1, time=0.05)],
+    )
+    uncertainty = dm.Uncertainty(initial=1.0, model=0.1, velocity=0.1)
+    estimator = dm.MinimaxFilter(transport, uncertainty, dt=0.1)
+    readings = dm.Readings(**random_readings(0, 6, 0.3, dimension, noise=0.5))
+    state = last(estimator.run(readings, until=0.3))
+    first, *_ = dm.smooth(estimator, readings, until=0.3)
+    probe = dm.Probe.point("middle", [0.5] * dimension)
+    (bound,) = dm.certify(estimator, readings, [probe], at=0.3)
+    fields = state.estimate, state.spread, first.estimate
+    return np.hstack([*map(gathered, fields), bound.lower, bound.upper])
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(WORLD.size == 1, reason="needs mpiexec")
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_ranks_without_cells_change_nothing(cell):
+    assert every_command(WORLD, cell) == pytest.approx(every_command(MPI.COMM_SELF, cell), abs=1e-7)
 
 
 @pytest.mark.parametrize("case", CASES)

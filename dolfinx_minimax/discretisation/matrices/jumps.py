@@ -48,6 +48,8 @@ class Jumps:
         remote = widths * np.repeat(facets.add_up(~is_own) > 0, self._points)
         room = widths.clip(max=layout.owned), remote.clip(max=layout.count - layout.owned)
         self._jumps = PETSc.Mat().createAIJ(shape, nnz=room, comm=layout.comm)
+        # A rank without rows would keep another default, and its assembly would never end.
+        self._jumps.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         rows = facets.numbers[facets.of_cells][..., None] * self._points + np.arange(self._points)
         rows = rows.reshape(-1, np.prod(sides.shape[1:3])).astype(PETSc.IntType)
         add_blocks(self._jumps, rows, layout.numbers[layout.of_cells], sides)
