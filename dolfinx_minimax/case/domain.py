@@ -15,6 +15,7 @@ from dolfinx_minimax.discretisation.subdomains.decomposition import Decompositio
 from dolfinx_minimax.errors import check_count, check_number
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.formats.meshes import MeshFile, read_mesh
+from dolfinx_minimax.formats.meshes.partition import cell_partitioner
 from dolfinx_minimax.parallel import largest, physical_memory
 
 _SHAPES = {1: ["interval"], 2: ["quadrilateral", "triangle"], 3: ["hexahedron", "tetrahedron"]}
@@ -109,11 +110,12 @@ def _box(section: Section, comm: MPI.Comm, degree: int) -> MeshFile:
     _check_size(section, math.prod(counts), dimension, degree)
 
     shape = meshes.CellType[section.choice("shape", _SHAPES[dimension], _SHAPES[dimension][0])]
+    partitioner = cell_partitioner() if comm.size > 1 else None
     if dimension == 1:
-        mesh = meshes.create_interval(comm, counts[0], [low[0], high[0]])
+        mesh = meshes.create_interval(comm, counts[0], [low[0], high[0]], partitioner=partitioner)
     else:
         create = meshes.create_rectangle if dimension == 2 else meshes.create_box
-        mesh = create(comm, [low, high], counts, shape)
+        mesh = create(comm, [low, high], counts, shape, partitioner=partitioner)
 
     mesh.topology.create_connectivity(dimension - 1, dimension)
     facets = meshes.exterior_facet_indices(mesh.topology)

@@ -156,6 +156,14 @@ def test_groups_of_a_file_and_of_the_case_mix(folder):
     assert folder.summary()["subdomains"] == 2
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("box", ["[0, 1]\ncells = 1", "[[0, 0], [1, 1]]\ncells = [1, 1]"])
+def test_a_tank_of_one_cell_runs_on_any_ranks(folder, box):
+    time = '[time]\nend = 1\nstep = 0.02\n[[probes]]\nmean = "all"'
+    folder.run(f"[mesh]\nbox = {box}", STILL + "initial = 2\ndecay = 1", time)
+    assert_allclose(folder.final(), 2 / np.e, rtol=1e-4)
+
+
 def test_a_later_group_takes_facets_from_an_earlier_one(folder):
     folder.run(
         LINE + 'facets = { coast = "all", sea = "x > 0.5" }',

@@ -16,6 +16,7 @@ from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.formats.meshes import placement
 from dolfinx_minimax.formats.meshes.arrays import Groups, MeshArrays, tidy
 from dolfinx_minimax.formats.meshes.msh import read_msh
+from dolfinx_minimax.formats.meshes.partition import cell_partitioner
 from dolfinx_minimax.formats.meshes.ugrid import read_ugrid
 from dolfinx_minimax.formats.meshes.vtu import read_vtu
 from dolfinx_minimax.formats.meshes.xdmf import read_xdmf
@@ -78,8 +79,7 @@ def read_mesh(
     arrays = whole or outline
 
     domain = ufl.Mesh(arrays.element(arrays.dim))
-    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, partitioner)
+    mesh = dolfinx.mesh.create_mesh(comm, arrays.cells, domain, arrays.points, cell_partitioner())
     return MeshFile(
         mesh,
         _tags(mesh, arrays.dim, arrays.cell_groups, "cell_tags"),
