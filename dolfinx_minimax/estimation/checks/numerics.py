@@ -1,4 +1,4 @@
-"""Signs that the steps are too long, or that the model or the filter is unstable."""
+"""Signs that the steps are too long, the model or the filter unstable, or the mass wrong."""
 
 import dataclasses
 import math
@@ -23,6 +23,8 @@ _LONG, _SHORT = 0.75, 0.5  # Courant numbers: one that can ring at all, and one 
 _READINGS_REACH = 10.0  # times a reading: what the filter may infer away from the sensor
 _SUSPECT, _DIVERGED = 2.0, 1e3  # times the ceiling
 _LEAKY, _ROUNDING = 0.05, 1e-6  # of the largest mass
+_OVERDRAWN = 0.25  # of the highest mass: a negative one that is more than ripples
+_CLEAR = 5.0  # times its noise: a reading whose sign is beyond doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,10 @@ class Numerics:
         hurried: Where a sudden change crossed the most nodes per unit time.
         decay: The fastest decay that a step did not resolve.
         is_smoothed: Whether the flow crossed the walls so much that the model smoothed.
+        highest_mass: The largest mass, with its sign.
+        deficit: The most negative mass that was mainly the corrections' doing.
+        has_positive: Whether a reading was clearly above zero.
+        has_negative: Whether one was clearly below, so that a negative mass may be right.
     """
 
     ceiling: float
@@ -61,6 +67,10 @@ class Numerics:
     hurried: Worst = field(default_factory=list)
     decay: float = 0.0
     is_smoothed: bool = False
+    highest_mass: float = 0.0
+    deficit: float = 0.0
+    has_positive: bool = False
+    has_negative: bool = False
 
     @classmethod
     def of_state(cls, model: Model, limits: Limits, state: np.ndarray) -> "Numerics":
@@ -85,13 +95,18 @@ class Numerics:
         growth *= (2 + h * drying) / max(2 - h * drying, 1e-9)
         ceiling = min((ceiling + rise + h * missing) * growth, 1e140)
         mass = total(layout.comm, np.abs(model.storage.volumes * step.after).sum())
+        budget, doubt = step.budget, _CLEAR * step.batch.noise
         now = dataclasses.replace(
             self,
             ceiling=ceiling,
             peak=max(self.peak, size),
             most_mass=max(self.most_mass, float(mass)),
-            leak=max(self.leak, step.budget.residual, key=abs),
+            leak=max(self.leak, budget.residual, key=abs),
             is_smoothed=self.is_smoothed or model.smoothing > 0,
+            highest_mass=max(self.highest_mass, budget.mass),
+            deficit=min(self.deficit, budget.mass if budget.assimilated < budget.mass / 2 else 0),
+            has_positive=self.has_positive or bool((step.batch.values > doubt).any()),
+            has_negative=self.has_negative or bool((step.batch.values < -doubt).any()),
         )
 
         if size > _SUSPECT * ceiling:
@@ -130,6 +145,13 @@ class Numerics:
             found["mass"] = (
                 f"the mass is not kept: up to {self.leak:+.3g} is unexplained, and there was at "
                 f"most {self.most_mass:.3g}. {_why_mass_is_lost(model, self.is_smoothed)}"
+            )
+        is_overdrawn = self.deficit < -_OVERDRAWN * self.highest_mass
+        if is_overdrawn and self.has_positive and not self.has_negative:
+            found["deficit"] = (
+                f"the corrections took the mass down to {self.deficit:.3g}, though no reading is "
+                "negative. The plume is probably narrower than the correlation length: shorten "
+                "length, or state the release"
             )
         return found
 
