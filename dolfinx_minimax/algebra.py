@@ -32,7 +32,10 @@ def choose_factors(solver: PETSc.KSP, kind: str, rows: int) -> None:
     solver.setType("preonly")
     factors = solver.getPC()
     factors.setType(kind)
-    if PETSc.Sys.hasExternalPackage("mumps") and (solver.comm.size > 1 or rows > _FEW_ROWS):
+    is_serial, is_large = solver.comm.size == 1, rows > _FEW_ROWS
+    if kind == "cholesky" and is_serial and is_large and PETSc.Sys.hasExternalPackage("cholmod"):
+        factors.setFactorSolverType("cholmod")  # it solves twice as fast as MUMPS
+    elif PETSc.Sys.hasExternalPackage("mumps") and (is_large or not is_serial):
         factors.setFactorSolverType("mumps")
     else:
         factors.setFactorSolverType("petsc")

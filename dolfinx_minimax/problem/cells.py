@@ -12,6 +12,7 @@ from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import largest, total
 
 SKEW = np.array([1.0, np.e / 2, np.pi / 4])  # a direction along which no two points of a mesh tie
+_AT_ONCE = 8192  # cells
 
 
 class Cells:
@@ -39,6 +40,10 @@ class Cells:
         """Return the points that define these cells, with shape (cells, points, dimension)."""
         return self._x.take(self._points_of_cells[cells], axis=0)
 
+    def batches(self) -> list[slice]:
+        """Return runs of cells whose temporary arrays are small, and so stay in the cache."""
+        return [slice(first, first + _AT_ONCE) for first in range(0, self.owned, _AT_ONCE)]
+
     def point_numbers(self) -> np.ndarray:
         """Return the global numbers of all :meth:`points`."""
         index_map = self.mesh.geometry.index_map()
@@ -65,8 +70,11 @@ class Cells:
         """The length, area or volume of each cell."""
         degree = max(self.dimension * self.element.degree - 1, 1)
         reference, weights = basix.make_quadrature(self.element.cell_type, degree)
-        sizes = np.abs(determinants(self.jacobians(reference)))
-        return sizes[:, 0] * weights.sum() if self.is_affine else sizes @ weights
+        weights = weights.sum(keepdims=True) if self.is_affine else weights
+        volumes = np.empty(self.owned)
+        for cells in self.batches():
+            volumes[cells] = np.abs(determinants(self.jacobians(reference, cells))) @ weights
+        return volumes
 
     @cached_property
     def volume(self) -> float:
@@ -94,7 +102,7 @@ class Cells:
     ) -> np.ndarray:
         """Return ``J`` with shape (cells, points, d, d), or with one point where it is constant."""
         slopes = self.element.tabulate(1, reference[: 1 if self.is_affine else None])[1:, :, :, 0]
-        points = self._x.T.take(self._points_of_cells[cells].T, axis=1)
+        points = np.ascontiguousarray(self.points(cells).T)
         # With the cells last in memory, NumPy's loops over them are fast.
         return (slopes @ points[:, None]).transpose(3, 2, 0, 1)
 
@@ -132,7 +140,12 @@ def position_keys(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
 def cofactors(matrices: np.ndarray) -> np.ndarray:
     """Return ``det J J⁻ᵀ`` for many small ``J``, much faster than LAPACK does."""
     if (size := matrices.shape[-1]) == 3:
-        return np.cross(matrices[..., [1, 2, 0], :], matrices[..., [2, 0, 1], :])
+        j, minors = np.moveaxis(matrices, (-2, -1), (0, 1)), np.empty_like(matrices)
+        for a, b in np.ndindex(3, 3):
+            minors[..., a, b] = (
+                j[a - 2, b - 2] * j[a - 1, b - 1] - j[a - 2, b - 1] * j[a - 1, b - 2]
+            )
+        return minors
     return matrices[..., ::-1, ::-1] * [[1, -1], [-1, 1]] if size == 2 else np.ones_like(matrices)
 
 

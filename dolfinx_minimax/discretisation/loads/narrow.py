@@ -4,7 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,8 @@ _SAME_MASS, _SAME_MASS_IF_STEEP, _SAME_SHAPE = 0.05, 0.01, 0.25
 _STEEP = 0.85  # a Gaussian that falls less has nodal values within 1% of its mass on each axis
 
 
-class _Boxes(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Boxes:
     """Cubes of one size in the unit cube, which is folded onto each one's cell.
 
     Attributes:
@@ -31,16 +33,18 @@ class _Boxes(NamedTuple):
         points: The Gauss points and then the corners of all, as callables take them.
         weights: Those of its Gauss points.
         basis: The cell's functions at its points.
-        low: The lowest corner around it, as callables take them.
-        high: The highest.
     """
 
     cells: np.ndarray
     points: np.ndarray
     weights: np.ndarray
     basis: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+
+    @cached_property
+    def around(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corners around them, as callables take them."""
+        by_point = np.ascontiguousarray(self.points.reshape(3, len(self.cells), -1).swapaxes(1, 2))
+        return by_point.min(axis=1), by_point.max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +178,7 @@ class Subdivision:
         errors = np.abs(values[:, :inner] - values[:, inner:] @ self._multilinear.T)
         hidden = np.zeros(len(values))
         if bounds is not None:
-            low, high = bounds(boxes.low, boxes.high)
+            low, high = bounds(*boxes.around)
             least, most = (
                 f.reduce(np.ascontiguousarray(values.T)) for f in (np.minimum, np.maximum)
             )
@@ -204,15 +208,11 @@ class Subdivision:
         geometry = cells.points(chosen)
         at = slice(1 if cells.is_affine else inner)
         jacobians = np.stack([_combine(slopes[:, at], geometry) for slopes in maps[1:]], axis=3)
-        points = _combine(maps[0], geometry)
-        by_point = np.ascontiguousarray(points.swapaxes(0, 1))
         return _Boxes(
             chosen,
-            cells.as_columns(points),
+            cells.as_columns(_combine(maps[0], geometry)),
             weights * np.abs(determinants(jacobians)),
             self._nodes.element.tabulate(0, flat).reshape(shape),
-            cells.as_columns(by_point.min(axis=0)),
-            cells.as_columns(by_point.max(axis=0)),
         )
 
 

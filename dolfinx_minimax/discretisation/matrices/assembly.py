@@ -102,9 +102,15 @@ class Integral:
         is_whole = CELLS in cells
         self.cells = cells[CELLS] if is_whole else np.unique(np.concatenate([*cells.values()]))
         self._batches: list[tuple[Selection, Selection, fem.Form]] = []
-        for start in range(0, self.cells.max(initial=-1) + 1, size):
-            mine = self.cells[slice(*self.cells.searchsorted([start, start + size]))]
-            inside = {k: domains[k][(c >= start) & (c < start + size)] for k, c in cells.items()}
+        edges = np.arange(0, self.cells.max(initial=-1) + size + 1, size, dtype=np.int32)
+        ends = self.cells.searchsorted(edges)
+        by_batch = {}
+        for kind, each in cells.items():
+            order = np.argsort(each, kind="stable")
+            by_batch[kind] = np.split(domains[kind][order], each[order].searchsorted(edges[1:]))
+        for number, start in enumerate(edges[:-1].tolist()):
+            mine = self.cells[ends[number] : ends[number + 1]]
+            inside = {kind: parts[number] for kind, parts in by_batch.items()}
             whole = slice(start, start + len(mine)), slice(len(mine))
             where, places = whole if is_whole else (mine, mine - start)
             if len(mine):

@@ -67,40 +67,50 @@ class Jumps:
         with np.errstate(divide="ignore", over="ignore"):
             for side in facets.of_cells.T:
                 np.add.at(sums, side, 1 / speeds if harmonic else speeds)
-            sums = facets.fold(sums)
-            self.speeds = np.where(self._is_inside, 2 / sums if harmonic else sums / 2, 0)
+            self.speeds = 2 / facets.fold(sums) if harmonic else facets.fold(sums) / 2
+        self.speeds[~self._is_inside] = 0
         weights = self._jumps.createVecLeft()
-        weights.array_w.reshape(-1, self._points)[:] = -self.speeds[:, None]
+        np.negative(self.speeds[:, None], out=weights.array_w.reshape(-1, self._points))
         self._jumps.stateIncrease()  # or PETSc would take the scaled transpose for current
         self._jumps.transpose(self._weighted).diagonalScale(R=weights)
+        weights.destroy()
         self._product = self._weighted.matMult(self._jumps, self._product)
         return writable(self._product)
 
     def sides(self) -> np.ndarray:
         """Return each cell's part of ``G``, with shape (cells, facets, points, functions)."""
-        nodes, cells, shape = self._nodes, self._nodes.cells, self._nodes.element.cell_type
+        nodes, cells = self._nodes, self._nodes.cells
         degree = 2 * nodes.element.degree - 2 * cells.is_affine
-        points, weights = facet_quadrature(shape, max(degree, 1))
+        points, weights = facet_quadrature(nodes.element.cell_type, max(degree, 1))
         slopes = np.empty((cells.owned, *points.shape[:2], nodes.element.dim))
         sizes = np.empty(slopes.shape[:3])
-        for side, normal in enumerate(reference_normals(shape) / weights.sum()):
-            if not (side and cells.is_affine):
-                jacobians = cells.jacobians(points[side])
-                signed, minors = determinants(jacobians), cofactors(jacobians)
-            normals = np.einsum("cqik,k->cqi", minors, normal)
-            areas = np.sqrt(np.einsum("cqi,cqi->cq", normals, normals))
-            across = np.einsum(
-                "cqik,cqi->cqk", minors, normals / (np.abs(signed) * areas)[..., None]
-            )
-            gradients = nodes.element.tabulate(1, points[side])[1:, :, :, 0]
-            np.einsum("cqk,kqn->cqn", across, gradients, out=slopes[:, side])
-            sizes[:, side] = self._weight * weights * signed**2 / areas / 2
-        if len(weights) > 1:
-            # Two cells agree on the order of their points along any one direction.
-            maps = cells.element.tabulate(0, points.reshape(-1, cells.dimension))[0, :, :, 0]
-            along = cells.points() @ SKEW[: cells.dimension] @ maps.T
-            order = along.reshape(sizes.shape).argsort(axis=2)
-            slopes = np.take_along_axis(slopes, order[..., None], axis=2)
-            sizes = np.take_along_axis(sizes, order, axis=2)
+        for batch in cells.batches():
+            slopes[batch], sizes[batch] = _normal_slopes(nodes, batch, points, weights)
+        sizes *= self._weight
         slopes *= nodes.facets.on_cells(np.sqrt(nodes.facets.add_up(sizes)))[..., None]
         return slopes
+
+
+def _normal_slopes(
+    nodes: Nodes, batch: slice, points: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``∂ₙφ`` at a rule's points on these cells' facets, and half of ``h²`` dS there."""
+    cells, slopes_by_side, sizes_by_side = nodes.cells, [], []
+    for side, normal in enumerate(reference_normals(nodes.element.cell_type) / weights.sum()):
+        if not (side and cells.is_affine):
+            jacobians = cells.jacobians(points[side], batch)
+            signed, minors = determinants(jacobians), cofactors(jacobians)
+        normals = np.einsum("cqik,k->cqi", minors, normal)
+        areas = np.sqrt(np.einsum("cqi,cqi->cq", normals, normals))
+        across = np.einsum("cqik,cqi->cqk", minors, normals / (np.abs(signed) * areas)[..., None])
+        gradients = nodes.element.tabulate(1, points[side])[1:, :, :, 0]
+        slopes_by_side.append(np.einsum("cqk,kqn->cqn", across, gradients))
+        sizes_by_side.append(weights * signed**2 / areas / 2)
+    slopes, sizes = np.stack(slopes_by_side, axis=1), np.stack(sizes_by_side, axis=1)
+    if len(weights) == 1:
+        return slopes, sizes
+    # Two cells agree on the order of their points along any one direction.
+    maps = cells.element.tabulate(0, points.reshape(-1, cells.dimension))[0, :, :, 0]
+    along = cells.points(batch) @ SKEW[: cells.dimension] @ maps.T
+    order = along.reshape(sizes.shape).argsort(axis=2)
+    return np.take_along_axis(slopes, order[..., None], 2), np.take_along_axis(sizes, order, 2)

@@ -12,7 +12,8 @@ _MOST_FACES = 5000  # a rounder hull is not worth the test
 
 def coastal_cells(nodes: Nodes) -> np.ndarray:
     """Return whether each cell lies on the boundary of a mesh that is not convex. Collective."""
-    cells, is_outer = nodes.cells, nodes.facets.on_cells(nodes.facets.cells_at) == 1
+    cells, facets = nodes.cells, nodes.facets
+    is_outer = facets.on_cells(facets.add_up(np.ones(facets.of_cells.shape, dtype=bool)) == 1)
     cell, side = np.nonzero(is_outer)
     corners = np.array(cells.element.entity_closure_dofs[cells.dimension - 1])
     corners = corners[:, : (corners[0] < len(cells.element.entity_dofs[0])).sum()]

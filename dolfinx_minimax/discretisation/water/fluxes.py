@@ -14,7 +14,6 @@ from dolfinx_minimax.problem.cells import (
 )
 from dolfinx_minimax.problem.nodes import Nodes
 
-_CELLS_AT_ONCE = 8192
 _WELL_CONDITIONED = basix.LagrangeVariant.gll_warped
 
 
@@ -74,8 +73,11 @@ class FluxSpace:
 
     def interpolate(self, cellwise: np.ndarray) -> np.ndarray:
         """Return the flux with these values at the user's nodes. It is as continuous as they."""
-        pulled = _transform(self._cofactors, cellwise).reshape(-1, self._embedding.shape[1])
-        return pulled @ self._embedding.T
+        flux = np.empty((len(cellwise), len(self._embedding)))
+        for cells in self._cells.batches():
+            pulled = _transform(self._cofactors[cells], cellwise[cells])
+            flux[cells] = pulled.reshape(len(pulled), -1) @ self._embedding.T
+        return flux
 
     def discharges(self, flux: np.ndarray) -> np.ndarray:
         """Return what leaves through each side."""
@@ -87,8 +89,7 @@ class FluxSpace:
         Its divergence is constant in each cell.
         """
         adjusted = np.empty_like(flux)
-        for start in range(0, len(flux), _CELLS_AT_ONCE):
-            cells = slice(start, start + _CELLS_AT_ONCE)
+        for cells in self._cells.batches():
             given, wanted = flux[cells], discharges[cells]
             traces = (given @ self._traces.T).reshape(-1, self._sides, self._per_side)
             changes = (wanted - self.discharges(given))[..., None]
@@ -115,7 +116,11 @@ class FluxSpace:
 
     def at_nodes(self, flux: np.ndarray) -> np.ndarray:
         """Return ``q`` at the element's nodes, as if each cell were affine."""
-        return _transform(self._piola, flux.reshape(-1, self.element.dim, self._dimension))
+        given = flux.reshape(-1, self.element.dim, self._dimension)
+        values = np.empty(given.shape)
+        for cells in self._cells.batches():
+            values[cells] = _transform(self._piola[cells], given[cells])
+        return values
 
     def cellwise(self, flux: np.ndarray) -> np.ndarray:
         """Return the same at the user's nodes."""
@@ -124,7 +129,10 @@ class FluxSpace:
     def mean_squares(self, at_nodes: np.ndarray) -> np.ndarray:
         """Return the mean of ``|q|²`` over each cell, given :meth:`at_nodes`."""
         rows = at_nodes.reshape(-1, len(self._gram))
-        return np.einsum("ci,ci->c", rows, rows @ self._gram)
+        squares = np.empty(len(rows))
+        for cells in self._cells.batches():
+            squares[cells] = np.einsum("ci,ci->c", rows[cells], rows[cells] @ self._gram)
+        return squares
 
     def _side_means(self, on_facets: np.ndarray) -> np.ndarray:
         """Return for each side the weights of its nodes in the mean over it."""

@@ -132,14 +132,13 @@ class Water:
 
     def _take(self, fluxes: FluxSpace, balanced: Balanced) -> None:
         nodes = self._transport.nodes
-        new, old = self._set_flux(fluxes, balanced.flux), fluxes.at_nodes(balanced.given)
         areas, self.rain = nodes.cells.volumes, balanced.rain
-        changed, *flowing = (
-            areas / self.depth * fluxes.mean_squares(q) for q in (new - old, new, old)
-        )
+        new, old = self._set_flux(fluxes, balanced.flux), fluxes.at_nodes(balanced.given)
+        flowing = [areas / self.depth * fluxes.mean_squares(q) for q in (new, old)]
+        change = np.subtract(new, old, out=old)
         self.mending = Mending(
-            velocity=np.einsum("cni->ci", new - old) / (new.shape[1] * self.depth[:, None]),
-            changed=changed,
+            velocity=np.einsum("cni->ci", change) / (new.shape[1] * self.depth[:, None]),
+            changed=areas / self.depth * fluxes.mean_squares(change),
             flowing=flowing[int(np.argmax(total(nodes.comm, np.sum(flowing, axis=1))))],
             rain=balanced.rain * self.depth * areas,
             seepage=balanced.seepage,

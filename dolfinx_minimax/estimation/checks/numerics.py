@@ -150,8 +150,8 @@ class Numerics:
         if is_overdrawn and self.has_positive and not self.has_negative:
             found["deficit"] = (
                 f"the corrections took the mass down to {self.deficit:.3g}, though no reading is "
-                "negative. The plume is probably narrower than the correlation length: shorten "
-                "length, or state the release"
+                "clearly negative. The plume is probably narrower than the correlation length: "
+                "shorten length, or state the release"
             )
         return found
 
