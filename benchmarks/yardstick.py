@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from mpi4py import MPI
@@ -145,6 +146,9 @@ def ranks():
         f"Two ranks are {one['step'] / two['step']:.2f} times as fast as one; for the plain "
         f"solver, {plain_one['step'] / plain_two['step']:.2f}"
     )
+    with ThreadPoolExecutor(2) as pool:  # two runs that share nothing but the machine
+        pair = list(pool.map(lambda _: medians(3, {"solver": "filter"}, **case)[0], range(2)))
+    print(f"Two cores do {2 * one['step'] / max(p['step'] for p in pair):.2f} of the work of one")
     (four,) = medians(1, {"solver": "filter", "ranks": 4}, **case)
     print(
         f"The largest of four ranks adds {four['added'] / one['added']:.2f} of the memory that one "
