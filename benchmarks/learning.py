@@ -49,7 +49,7 @@ def twins():
 def bay_twin(water, seed, kind, known, stronger=1.15, hours=9, size=0.03):
     """Return the late error and the seconds without learning, with it, and in the true flow."""
     rng = np.random.default_rng(seed)
-    buoys, centre = water.draw(rng, scattered=False)
+    buoys, centre = water.draw(rng, scattered=False, count=40)
     width, times = rng.uniform(300, 500), sf.STEP * np.arange(1, round(hours * 3600 / sf.STEP) + 1)
 
     def spill(x):

@@ -130,10 +130,10 @@ class Bay:
     def afloat(self, points):
         return points[np.any([cell.find_simplex(points) >= 0 for cell in self._triangles], axis=0)]
 
-    def draw(self, rng, scattered):
+    def draw(self, rng, scattered, count=BUOYS):
         """Return the places of the buoys, evenly spread or scattered, and one in the inner bay."""
         places = self.afloat(rng.uniform(*self.extent, (2000, 2)))
-        buoys = places[:BUOYS]
+        buoys = places[:count]
         if not scattered:
             centres, _ = kmeans2(places, buoys, iter=30)
             buoys = places[np.linalg.norm(places - centres[:, None], axis=2).argmin(axis=1)]
