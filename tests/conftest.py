@@ -7,6 +7,10 @@ import pytest
 from result_folders import NAMES, command, write_case, write_readings
 
 
+def pytest_collection_finish():
+    gc.freeze()  # so that no collection of garbage goes through the libraries again
+
+
 @pytest.fixture(autouse=MPI.COMM_WORLD.size > 1)
 def collect_garbage_together():
     """DOLFINx's solvers are freed collectively, so ranks must not each pick their own moment."""

@@ -92,6 +92,7 @@ if [ "$(cat "$note" 2>/dev/null)" != "$wanted" ]; then
   echo "Installing dolfinx-minimax[$extras] ..."
   # DOLFINx and PETSc were built with the NumPy that is there, if any, so it stays.
   python3 -c 'import numpy; print(f"numpy=={numpy.__version__}")' >.venv/kept.txt 2>/dev/null || true
+  export PIP_ROOT_USER_ACTION=ignore
   python3 -m pip install --quiet --no-compile --constraint .venv/kept.txt --editable ".[$extras]"
   echo "$wanted" >"$note" 2>/dev/null || true
 fi

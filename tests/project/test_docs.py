@@ -69,6 +69,9 @@ def test_the_tutorial_does_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in "".join(blocks(ROOT / "docs" / "tutorial.md", "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0
+        if " init " in line:  # most of the time would go to drawing the frames
+            with Path("spill/case.toml").open("a") as case:
+                case.write("\n[output]\nevery = 20\n")
     spill = tmp_path / "spill"
     before, after = (
         json.loads((spill / run / "summary.json").read_text())["stations"]["check"]
