@@ -49,8 +49,8 @@ def readings(values, noise, **options):
     return dm.Readings(TIMES, PLACES, values, noise, stations=NAMES, **options)
 
 
-def truth(errors, method="default"):
-    """Return both probes after each step, and the exact readings, from a run forwards."""
+def truth(errors, method="default", states=None):
+    """Return both probes after each step, and the exact readings; add the fields to ``states``."""
     x = np.arange(NODES) / 6
     fields = {
         "initial": lambda at: np.interp(at[0], x, errors[:7]),
@@ -68,6 +68,8 @@ def truth(errors, method="default"):
         inflow.x.array[:] = errors[28 + k]
         state = run.step(watching)
         values[state.innovations.indices] += state.innovations.forecasts
+        if states is not None:
+            states.append(gathered(state.estimate))
         probes += [gathered(state.estimate)[4], gathered(state.estimate) @ LENGTHS]
     return np.concatenate([probes, values])
 
@@ -198,6 +200,30 @@ def test_each_end_covers_random_and_extreme_truths_as_often_as_promised(noise, c
         assert bound.lower < bound.upper and not found.inconsistencies
         misses += row @ errors < bound.lower - 1e-9, row @ errors > bound.upper + 1e-9
     assert misses.max() <= 0.2 * runs
+
+
+def seen_by_a_camera(seed, **options):
+    """Return the true intake, and its interval from noisy readings of the upper half."""
+    rng, row, states = np.random.default_rng(seed), maps()[0][-2], []
+    errors = extreme(rng.normal(size=33) + (-1) ** seed * row)
+    truth(errors, states=states)
+    frames = np.array(states) + rng.normal(0, 0.02, (STEPS, NODES))
+    camera = dm.RegionReadings(
+        lambda x: x[0] < 0.5,
+        lambda x, t: np.interp(x[0], np.arange(NODES) / 6, frames[round(t / DT) - 1]),
+        0.02,
+    )
+    (bound,) = found = dm.certify(model(), camera, PROBES[:1], at=0.3, noise="gaussian", **options)
+    assert not found.inconsistencies
+    return row @ errors, bound.lower, bound.upper
+
+
+@pytest.mark.parametrize("tight", [False, True])
+def test_readings_of_a_region_narrow_the_interval_and_leave_the_truth_in_it(tight):
+    for seed in range(4):
+        true, lower, upper = seen_by_a_camera(seed, tight=tight, confidence=0.999)
+        assert lower - 1e-9 <= true <= upper + 1e-9
+        assert upper - lower < 0.8 * np.ptp(ends(maps()[0][-2]))
 
 
 def still_water(values, limit, *, stations="pier", noise=0.1, **options):
