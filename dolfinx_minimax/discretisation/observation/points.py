@@ -114,6 +114,8 @@ def _candidates(cells: Cells, positions: np.ndarray) -> tuple[np.ndarray, np.nda
         along = np.sort(positions[:, axis] - origin)
         near = near[along.searchsorted(low) < along.searchsorted(high)]
     entities = near.astype(np.int32)
+    if len(entities) == 1:  # DOLFINx reads beyond a tree of one cell, if a point misses it
+        return np.arange(len(positions)), entities.repeat(len(positions))
     tree = geometry.bb_tree(cells.mesh, cells.dimension, padding=padding, entities=entities)
     found = geometry.compute_collisions_points(tree, positions)
     return np.repeat(np.arange(len(positions)), np.diff(found.offsets)), found.array
