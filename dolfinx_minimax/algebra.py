@@ -37,6 +37,8 @@ def choose_factors(solver: PETSc.KSP, kind: str, rows: int) -> None:
         factors.setFactorSolverType("cholmod")  # it solves twice as fast as MUMPS
     elif PETSc.Sys.hasExternalPackage("mumps") and (is_large or not is_serial):
         factors.setFactorSolverType("mumps")
+        # Its threads over the tree fail if their number changes, as between set-up and a step.
+        PETSc.Options(solver.getOptionsPrefix()).setValue("mat_mumps_icntl_48", 0)
     else:
         factors.setFactorSolverType("petsc")
         factors.setFactorOrdering("nd")

@@ -118,6 +118,20 @@ def test_an_iterative_solver_balances_as_well():
             del options[name]
 
 
+@pytest.mark.parallel
+def test_a_solver_that_fails_to_balance_is_named():
+    options = PETSc.Options("minimax_balance_")
+    chosen = {"ksp_type": "richardson", "pc_type": "none", "ksp_richardson_scale": "1e300"}
+    for name, value in chosen.items():
+        options[name] = value
+    try:
+        with pytest.raises(dm.ConvergenceError, match="could not be balanced"):
+            check_mass_and_uniformity(distorted("triangle", 4, 1), DEPTHS["pools"], steps=1)
+    finally:
+        for name in chosen:
+            del options[name]
+
+
 def test_a_year_in_lake_erie_keeps_its_mass_and_stays_bounded(shared_data):
     file = shared_data / "flows" / "leofs_fvcom.nc"
     lake = dm.read_mesh(file)

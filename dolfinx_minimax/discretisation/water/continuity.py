@@ -76,6 +76,8 @@ class Continuity:
                 return discharges
             self._right.array_w[:] = self._scales * mismatch
             self._solver.solve(self._right, self._multipliers)
+            if not np.isfinite(self._multipliers.norm()):  # which a maximum over ranks can miss
+                break
             multipliers = facets.on_cells(self._scales * self._multipliers.array_r)
             # Only differences count, and a common part would cost digits.
             multipliers -= multipliers[:, :1].copy()
