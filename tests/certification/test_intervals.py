@@ -203,7 +203,7 @@ def test_each_end_covers_random_and_extreme_truths_as_often_as_promised(noise, c
 
 
 def seen_by_a_camera(seed, **options):
-    """Return the true intake, and its interval from noisy readings of the upper half."""
+    """Return the true intake, and its interval from noisy readings of the upstream half."""
     rng, row, states = np.random.default_rng(seed), maps()[0][-2], []
     errors = extreme(rng.normal(size=33) + (-1) ** seed * row)
     truth(errors, states=states)

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import DIMENSIONS, bump, gathered, last, quarter_ring, unit_space
-from petsc4py import PETSc
+from helpers import DIMENSIONS, bump, gathered, last, petsc_options, quarter_ring, unit_space
 from waters import Scales, change_of_mass, free, integral, no_sea, walls
 
 import dolfinx_minimax as dm
@@ -107,29 +106,17 @@ def test_the_same_on_curved_cells():
 
 
 def test_an_iterative_solver_balances_as_well():
-    options = PETSc.Options("minimax_balance_")
-    chosen = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8}
-    for name, value in chosen.items():
-        options[name] = value
-    try:
+    with petsc_options(balance_ksp_type="cg", balance_pc_type="gamg", balance_ksp_rtol=1e-8):
         check_mass_and_uniformity(distorted("triangle", 12, 1), DEPTHS["pools"], steps=8, dt=0.8)
-    finally:
-        for name in chosen:
-            del options[name]
 
 
 @pytest.mark.parallel
 def test_a_solver_that_fails_to_balance_is_named():
-    options = PETSc.Options("minimax_balance_")
-    chosen = {"ksp_type": "richardson", "pc_type": "none", "ksp_richardson_scale": "1e300"}
-    for name, value in chosen.items():
-        options[name] = value
-    try:
-        with pytest.raises(dm.ConvergenceError, match="could not be balanced"):
-            check_mass_and_uniformity(distorted("triangle", 4, 1), DEPTHS["pools"], steps=1)
-    finally:
-        for name in chosen:
-            del options[name]
+    diverging = petsc_options(
+        balance_ksp_type="richardson", balance_pc_type="none", balance_ksp_richardson_scale="1e300"
+    )
+    with diverging, pytest.raises(dm.ConvergenceError, match="could not be balanced"):
+        check_mass_and_uniformity(distorted("triangle", 4, 1), DEPTHS["pools"], steps=1)
 
 
 def test_a_year_in_lake_erie_keeps_its_mass_and_stays_bounded(shared_data):

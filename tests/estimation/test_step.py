@@ -1,14 +1,11 @@
 """Each link of a step against its transpose, and the coupler where it is hardest."""
 
-import contextlib
-
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
-from helpers import WORLD, bump, gathered, last, random_readings, unit_space
-from petsc4py import PETSc
+from helpers import WORLD, bump, gathered, last, petsc_options, random_readings, unit_space
 
 import dolfinx_minimax as dm
 from dolfinx_minimax.discretisation.subdomains import lattice
@@ -102,18 +99,6 @@ def long_steps(**options):
     boxes, method = dm.Decomposition.boxes(V.mesh, (4, 2)), dm.DefaultMethod(**options)
     estimator = dm.MinimaxFilter(transport, dm.Uncertainty(), boxes, dt=0.1, method=method)
     return gathered(estimator.step().estimate), estimator._engine.coupler.sweeps
-
-
-@contextlib.contextmanager
-def petsc_options(**given):
-    options = PETSc.Options("minimax_")
-    try:
-        for name, value in given.items():
-            options[name] = value
-        yield
-    finally:
-        for name in given:
-            del options[name]
 
 
 @pytest.mark.filterwarnings("ignore:the step is too long")

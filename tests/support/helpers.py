@@ -1,11 +1,14 @@
 """Small meshes and ways to compare results, for many tests."""
 
+import contextlib
+
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from petsc4py import PETSc
 
 WORLD = MPI.COMM_WORLD
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
@@ -68,3 +71,16 @@ def random_readings(seed, count, until, dimension=2, *, stations=5, noise=0.05):
         "values": rng.uniform(0, 1, count),
         "noise": noise,
     }
+
+
+@contextlib.contextmanager
+def petsc_options(**given):
+    """Set options, named without the package's prefix, for a while."""
+    options = PETSc.Options("minimax_")
+    try:
+        for name, value in given.items():
+            options[name] = value
+        yield
+    finally:
+        for name in given:
+            del options[name]

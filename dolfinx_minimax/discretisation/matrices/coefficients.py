@@ -10,10 +10,9 @@ from dolfinx_minimax.discretisation.matrices.assembly import Selection
 from dolfinx_minimax.discretisation.matrices.forms import Forms
 from dolfinx_minimax.discretisation.water.water import Water
 from dolfinx_minimax.parallel import total
+from dolfinx_minimax.problem.cells import Cells
 from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
-
-_CELLS_AT_ONCE = 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +54,13 @@ class Coefficients:
         symbols |= dict(zip(forms.diffusivities, diffusivities, strict=True))
         return cls(symbols, flux, decay)
 
-    @property
-    def speeds(self) -> np.ndarray:
-        """The root mean square of ``q`` in each cell."""
-        starts = range(0, len(self.decay) + 1, _CELLS_AT_ONCE)
-        batches = (self.flux[start : start + _CELLS_AT_ONCE] for start in starts)
-        return np.sqrt(
-            np.concatenate([np.einsum("cni,cni->c", q, q) / q.shape[1] for q in batches])
-        )
+    def speeds(self, cells: Cells) -> np.ndarray:
+        """Return the root mean square of ``q`` in each cell."""
+        squares = np.empty(cells.owned)
+        for batch in cells.batches():
+            q = self.flux[batch]
+            squares[batch] = np.einsum("cni,cni->c", q, q) / q.shape[1]
+        return np.sqrt(squares)
 
 
 class _Flux:

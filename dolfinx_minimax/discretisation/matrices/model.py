@@ -183,7 +183,8 @@ class Model:
         has_depth, symbols = self.transport.depth is not None, self.coefficients.symbols
         self._is_spent = False
         if self.jumps:
-            self._operator = self.jumps.assemble(self.coefficients.speeds, harmonic=has_depth)
+            speeds = self.coefficients.speeds(self.transport.nodes.cells)
+            self._operator = self.jumps.assemble(speeds, harmonic=has_depth)
         else:
             self._operator.zeroEntries()
         if self._cuts:
