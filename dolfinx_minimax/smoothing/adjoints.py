@@ -62,8 +62,8 @@ class Adjoints:
             for number, (step, adjoint) in enumerate(zip(steps, self._local, strict=True)):
                 on_readings = np.empty((0, 2))
                 if (gain := step.gain) is not None:
-                    on_readings = -gain.transpose_in_basis(adjoint)
-                    on_readings[:, :1] += gain.weigh(surprises[gain.rows])
+                    on_readings = -gain.in_basis.transpose(adjoint)
+                    on_readings[:, :1] += gain.in_basis.weigh(surprises[gain.rows])
                 own, arrived = step.carry_back(adjoint, on_readings).T
                 # The shrinking stands for the sensors outside, which what has arrived has passed.
                 parts = step.scales * own, arrived + arrivals[number]

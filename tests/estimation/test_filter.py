@@ -213,14 +213,14 @@ def test_splines_give_the_correction_that_the_nodes_would():
 
 
 def test_readings_that_outnumber_the_basis_are_all_heard(monkeypatch):
-    combined, combine = [], split.combine
-    monkeypatch.setattr(split, "combine", lambda *a: combined.append(1) or combine(*a))
+    crowded, update = [], split.crowded_update
+    monkeypatch.setattr(split, "crowded_update", lambda *a: crowded.append(1) or update(*a))
     V = unit_space("quadrilateral", 40)
     readings = dm.RegionReadings(lambda x: True, lambda x: 1 + x[0] * x[1], 0.01)
     state = last(still_filter(V, (1, 1)).run(readings, until=3))
     expected = interpolated(V, lambda x: 1 + x[0] * x[1]).x.array
     assert state.estimate.x.array == pytest.approx(expected, abs=0.01)
-    assert combined
+    assert crowded
     monkeypatch.setattr(split, "_CROWDED", np.inf)
     one_by_one = last(still_filter(V, (1, 1)).run(readings, until=3))
     assert state.estimate.x.array == pytest.approx(one_by_one.estimate.x.array, abs=1e-7)

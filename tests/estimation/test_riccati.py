@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, sparse
 
+from dolfinx_minimax.estimation.riccati.crowded import crowded_update
 from dolfinx_minimax.estimation.riccati.dense import Dense
 from dolfinx_minimax.estimation.riccati.propagator import (
     BandedPropagator,
@@ -97,6 +98,39 @@ def test_a_reading_within_a_step_is_conditioned_on_exactly(seed):
         ],
         abs=1e-9,
     )
+
+
+@pytest.mark.parametrize("rank", [0, 2, N])
+@pytest.mark.parametrize("within_step", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_many_readings_give_the_kalman_update_also_of_a_singular_matrix(seed, within_step, rank):
+    rng, h, count = np.random.default_rng(seed), 0.3, 40
+    a, root = system(seed)[0], rng.standard_normal((N, rank))
+    phi = np.linalg.solve(np.eye(N) - h / 2 * a, np.eye(N) + h / 2 * a)
+    both = np.vstack([phi @ root, root])
+    joint, noise = both @ both.T, rng.uniform(0.5, 2, count)
+    rows = rng.standard_normal((count, 2 * N)) * np.repeat([1, within_step], N)
+    inverse = np.linalg.inv(rows @ joint @ rows.T + np.diag(noise))
+    gain = (joint @ rows.T @ inverse)[:N]
+
+    propagator = make_propagator(sparse.eye_array(N, format="csr"), sparse.csr_array(a), h)
+    parts = map(sparse.csr_array, np.hsplit(rows, 2)[: 1 + within_step])
+    sigma, factors = crowded_update(
+        Dense(joint[N:, N:]), propagator, Dense(joint[:N, :N]), noise, *parts
+    )
+    assert factors.apply(np.eye(count)) == pytest.approx(gain, abs=1e-7)
+    assert factors.transpose(np.eye(N)) == pytest.approx(gain.T, abs=1e-7)
+    assert factors.weigh(np.eye(count)) == pytest.approx(inverse, abs=1e-7)
+    assert sigma.array == pytest.approx(joint[:N, :N] - gain @ rows @ joint[:, :N], abs=1e-7)
+
+
+def test_many_exact_readings_leave_what_they_do_not_see():
+    start = system(0)[3]
+    seen = np.tile(np.eye(N)[:2], (500, 1))
+    sigma, gain = crowded_update(None, None, Dense(start), np.full(1000, 1e-30), seen)
+    regression = start[:, :2] @ np.linalg.inv(start[:2, :2])
+    assert sigma.array == pytest.approx(start - regression @ start[:2], abs=1e-3)
+    assert gain.apply(seen[:, 0]) == pytest.approx(regression[:, 0], abs=1e-3)
 
 
 @pytest.mark.parametrize("kind", [DensePropagator, functools.partial(BandedPropagator, width=4)])

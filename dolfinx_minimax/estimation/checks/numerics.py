@@ -85,7 +85,8 @@ class Numerics:
         weights = _significance(model)
         sizes, changes = weights * np.abs(step.after), weights * np.abs(step.foreseen - step.before)
         arrays = sizes, changes, -model.water.rain, limits.model.latest(), limits.inflow.latest()
-        local = [np.nan_to_num(each.max(initial=0), nan=np.inf, posinf=np.inf) for each in arrays]
+        local = np.array([each.max(initial=0) for each in arrays])
+        local[np.isnan(local)] = np.inf
         maxima = largest(layout.comm, [*local, step.loads.rise, step.loads.highest]).tolist()
         size, change, drying, missing, doubtful, rise, highest = maxima
 

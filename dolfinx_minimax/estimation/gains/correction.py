@@ -8,41 +8,27 @@ from scipy import sparse
 
 from dolfinx_minimax.discretisation.observation.network import Network
 from dolfinx_minimax.discretisation.patches.patches import Patch, Patches
+from dolfinx_minimax.estimation.riccati.crowded import CrowdedGain
 from dolfinx_minimax.estimation.riccati.steppers import Gain
 from dolfinx_minimax.estimation.step.chain import Signals
 from dolfinx_minimax.parallel import total
 
 
 class LocalGain(NamedTuple):
-    """How the innovations in ``rows``, perhaps first combined, change one subdomain."""
+    """How the innovations in ``rows`` change one subdomain."""
 
     patch: Patch
     lift: sparse.csr_array
-    gain: Gain
+    in_basis: Gain | CrowdedGain
     rows: np.ndarray
-    noise: np.ndarray
-    combinations: np.ndarray | None
 
     def apply(self, innovations: np.ndarray) -> np.ndarray:
         """Return the change of the subdomain's coarse unknowns."""
-        mixed = self.combinations
-        return self.lift @ self.gain.apply(innovations if mixed is None else mixed @ innovations)
+        return self.lift @ self.in_basis.apply(innovations)
 
     def transpose(self, weights: np.ndarray) -> np.ndarray:
         """Return the weights on the innovations, given those on that change."""
-        return self.transpose_in_basis(self.lift.T @ weights)
-
-    def transpose_in_basis(self, weights: np.ndarray) -> np.ndarray:
-        """Do the same, given the weights on the change of the whole patch's coefficients."""
-        weights = self.gain.transpose(weights)
-        return weights if self.combinations is None else self.combinations.T @ weights
-
-    def weigh(self, columns: np.ndarray) -> np.ndarray:
-        """Return columns of innovations over their covariance."""
-        if (mixed := self.combinations) is None:
-            return self.gain.weigh(columns)
-        combined = mixed @ columns
-        return columns / self.noise[:, None] + mixed.T @ (self.gain.weigh(combined) - combined)
+        return self.in_basis.transpose(self.lift.T @ weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,5 +63,5 @@ class Correction:
         weighed, network = np.zeros(columns.shape), self.network
         for local in self.gains:
             at_home = np.isin(local.rows, network.view(local.patch, at_home=True).rows)
-            weighed[local.rows[at_home]] += local.weigh(columns[local.rows])[at_home]
+            weighed[local.rows[at_home]] += local.in_basis.weigh(columns[local.rows])[at_home]
         return total(self.patches.comm, weighed) / np.diff(network.homes.indptr)[:, None]

@@ -13,14 +13,15 @@ from dolfinx_minimax.estimation.gains.filters import LocalFilters
 from dolfinx_minimax.estimation.gains.local import LocalFilter
 from dolfinx_minimax.estimation.gains.neighbours import Neighbours
 from dolfinx_minimax.estimation.gains.transposed import LocalStep, TransposedPropagator
+from dolfinx_minimax.estimation.riccati.crowded import crowded_update
 from dolfinx_minimax.estimation.riccati.dense import Dense, Matrix
 from dolfinx_minimax.estimation.riccati.propagator import Propagator, make_propagator
-from dolfinx_minimax.estimation.riccati.steppers import combine, split_forecast, split_update
+from dolfinx_minimax.estimation.riccati.steppers import split_forecast, split_update
 from dolfinx_minimax.estimation.step.chain import Chain, LinearMap
 from dolfinx_minimax.parallel import collectively
 
 _SETTLED = 1e-7  # the relative change that is still to come in a Riccati matrix that is held
-_CROWDED = 1.5  # readings for each basis function, from which it pays to combine them
+_CROWDED = 1.5  # readings for each basis function, from which it pays to factor Σ instead
 
 
 class SplitGains:
@@ -155,15 +156,13 @@ class _Stepper:
     def _assimilate(
         self, rows: np.ndarray, seen: Matrix, phases: np.ndarray, noise: np.ndarray
     ) -> tuple[np.ndarray, LocalGain]:
-        local, parts, combinations = self._local, [seen], None
+        local, parts = self._local, [seen]
         if (phases < 1).any():
             parts = [sparse.diags_array(share) @ seen for share in (phases, 1 - phases)]
-        if noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]:
-            combinations, parts = combine(parts, noise)
-        left = noise if combinations is None else np.ones(len(combinations))
-        expected = Dense(local.expected)
-        sigma, gain = split_update(self._before, self._propagator, expected, left, *parts)
-        return sigma.array, LocalGain(local.patch, local.lift, gain, rows, noise, combinations)
+        is_crowded = noise.ndim == 1 and len(noise) > _CROWDED * len(parts) * seen.shape[1]
+        update = crowded_update if is_crowded else split_update
+        sigma, gain = update(self._before, self._propagator, Dense(local.expected), noise, *parts)
+        return sigma.array, LocalGain(local.patch, local.lift, gain, rows)
 
 
 def _has_settled(change: float, before: float) -> bool:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from dolfinx_minimax.errors import ConvergenceError
 
@@ -94,3 +94,23 @@ class LU:
             vectors = (PETSc.Vec().createWithArray(each, comm=MPI.COMM_SELF) for each in pair)
             (mat.solveTranspose if transposed else mat.solve)(*vectors)
         return result.array.reshape(right.shape)
+
+
+def cholesky(matrix: Dense) -> np.ndarray:
+    """Overwrite the lower triangle of a covariance with its factor, and return the array."""
+    lower, failed = lapack.dpotrf(matrix.array, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        raise ConvergenceError("the filter diverged: a Riccati matrix is indefinite")
+    return lower
+
+
+def solve_from_right(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Overwrite ``X`` with ``X L⁻ᵀ``, mostly by products, which BLAS does twice as fast."""
+    if (half := len(lower) // 2) < 32:
+        return blas.dtrsm(1.0, lower, right, side=1, lower=True, trans_a=True, overwrite_b=True)
+    first = solve_from_right(lower[:half, :half], right[:, :half])
+    blas.dgemm(
+        -1.0, first, lower[half:, :half], 1.0, right[:, half:], trans_b=True, overwrite_c=True
+    )
+    solve_from_right(lower[half:, half:], right[:, half:])
+    return right

@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from dolfinx_minimax.errors import ConvergenceError
-from dolfinx_minimax.estimation.riccati.dense import LU, Dense, Matrix, as_dense
+from dolfinx_minimax.estimation.riccati.dense import LU, Dense, Matrix, cholesky, solve_from_right
 from dolfinx_minimax.estimation.riccati.propagator import Propagator
 
 # Relative to Σ's largest entry: enough to outweigh rounding, which could make Σ indefinite.
 _LEAST_DISTURBANCE = 1e-14
 _LEAST_NOISE = 1e-12
-_WIDEST_RANGE = 1e-10  # the least variance among combined readings, relative to their median
 
 
 def mobius_step(sigma: Dense, a: np.ndarray, b: np.ndarray, d: np.ndarray, h: float) -> Dense:
@@ -88,32 +86,11 @@ def split_update(
     least = _LEAST_NOISE * sigma.array.diagonal().max() * (abs(rows) @ np.ones(len(cross))) ** 2
     innovations.add_to_diagonal(least + noise if noise.ndim == 1 else least)
 
-    lower, failed = lapack.dpotrf(innovations.array, lower=True, clean=False, overwrite_a=True)
-    if failed:
-        raise ConvergenceError("the filter diverged: a Riccati matrix is indefinite")
-    y = _solve_from_right(lower, np.asfortranarray(cross))
+    lower = cholesky(innovations)
+    y = solve_from_right(lower, np.asfortranarray(cross))
     updated = Dense(blas.dsyrk(-1.0, y, 1.0, sigma.array, lower=True))
     updated.mirror()
     return updated, Gain(y, lower)
-
-
-def combine(parts: list[Matrix], noise: np.ndarray) -> tuple[np.ndarray, list[Matrix]]:
-    """Return combinations of many readings that tell as much and have unit noise, and their rows.
-
-    ``parts`` are the readings' rows for each end of the step, and ``noise`` their variances.
-    """
-    rows = np.hstack([as_dense(part) for part in parts])
-    # In a sum, a far more precise reading would drown the others.
-    weighted = rows / np.maximum(noise, _WIDEST_RANGE * np.median(noise))[:, None]
-    information = weighted.T @ rows
-    scales = np.sqrt(information.diagonal()).clip(1e-150)
-    lower, order, rank, _ = lapack.dpstrf(information / scales / scales[:, None], lower=True)
-    order, lower = order - 1, np.tril(lower[:, : max(rank, 1)])
-    kept = order[: lower.shape[1]]
-    combinations = _solve_from_right(
-        lower[: len(kept)], np.asfortranarray(weighted[:, kept] / scales[kept])
-    )
-    return combinations.T, np.hsplit(lower[np.argsort(order)].T * scales, len(parts))
 
 
 def _times(rows: Matrix, columns: np.ndarray) -> np.ndarray:
@@ -121,15 +98,3 @@ def _times(rows: Matrix, columns: np.ndarray) -> np.ndarray:
     if isinstance(rows, np.ndarray) or rows.nnz != rows.shape[0] or not (rows.data == 1).all():
         return rows @ columns
     return columns.T.take(rows.indices, axis=1).T if np.diff(rows.indptr).all() else rows @ columns
-
-
-def _solve_from_right(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Overwrite ``X`` with ``X L⁻ᵀ``, mostly by products, which BLAS does twice as fast."""
-    if (half := len(lower) // 2) < 32:
-        return blas.dtrsm(1.0, lower, right, side=1, lower=True, trans_a=True, overwrite_b=True)
-    first = _solve_from_right(lower[:half, :half], right[:, :half])
-    blas.dgemm(
-        -1.0, first, lower[half:, :half], 1.0, right[:, half:], trans_b=True, overwrite_c=True
-    )
-    _solve_from_right(lower[half:, half:], right[:, half:])
-    return right
