@@ -131,7 +131,7 @@ def baseline():
 
 
 def million():
-    compare(1000, flows=("changing", "steady"))
+    compare(1000)
 
 
 def volume():

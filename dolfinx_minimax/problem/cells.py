@@ -1,6 +1,6 @@
 """The geometry of the user's mesh, as arrays."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 from mpi4py import MPI
 
@@ -102,7 +102,7 @@ class Cells:
     ) -> np.ndarray:
         """Return ``J`` with shape (cells, points, d, d), or with one point where it is constant."""
         slopes = self.element.tabulate(1, reference[: 1 if self.is_affine else None])[1:, :, :, 0]
-        points = np.ascontiguousarray(self.points(cells).T)
+        points = self._x.take(self._points_of_cells[cells].T, axis=0).transpose(2, 0, 1).copy()
         # With the cells last in memory, NumPy's loops over them are fast.
         return (slopes @ points[:, None]).transpose(3, 2, 0, 1)
 
@@ -135,6 +135,23 @@ def position_keys(comm: MPI.Comm, points: np.ndarray) -> np.ndarray:
     # The odd offset keeps the regular points of a grid away from where rounding would tell.
     axes = np.argsort(np.floor((high + low) * scale + np.pi), kind="stable")[::-1]
     return np.floor((points + low) * scale + np.pi)[:, axes]
+
+
+def over_rows(operation: np.ufunc, cellwise: np.ndarray) -> np.ndarray:
+    """Reduce each cell's few entries, much faster than NumPy does along so short an axis."""
+    return reduce(operation, cellwise.T)
+
+
+def definite_inverses(matrices: np.ndarray) -> np.ndarray:
+    """Invert many small positive definite matrices, by elimination in all at once."""
+    entries = matrices.transpose(1, 2, 0).copy()
+    for k, row in enumerate(entries):
+        column = entries[:, k].copy()
+        entries[:, k], row[k] = 0, 1
+        row /= column[k]
+        column[k] = 0
+        entries -= column[:, None] * row
+    return entries.transpose(2, 0, 1)
 
 
 def cofactors(matrices: np.ndarray) -> np.ndarray:

@@ -32,8 +32,7 @@ class Entities:
     @cached_property
     def numbers(self) -> np.ndarray:
         """The global number of each of this rank's. Not collective."""
-        numbers = np.append(self.first + np.arange(self.owned), self._ghosts)
-        return numbers.astype(np.int32 if self.count < 2**31 else np.int64)
+        return self._numbers()
 
     @cached_property
     def cells_at(self) -> np.ndarray:
@@ -72,6 +71,10 @@ class Entities:
         least = np.full(self.local_size, np.inf)
         np.minimum.at(least, self.of_cells.ravel(), cellwise.ravel())
         return np.minimum(least[: self.owned], self._route.least(least[self.owned :]))
+
+    def _numbers(self) -> np.ndarray:
+        numbers = np.append(self.first + np.arange(self.owned), self._ghosts)
+        return numbers.astype(np.int32 if self.count < 2**31 else np.int64)
 
 
 def number_keys(

@@ -17,10 +17,15 @@ class Facets(Entities):
         index_map = cells.mesh.topology.index_map(cells.dimension - 1)
         super().__init__(cells.mesh.comm, of_cells, index_map.size_local, index_map.ghosts)
 
+    @property
+    def numbers(self) -> np.ndarray:
+        """The global number of each of this rank's, which is too seldom needed to be kept."""
+        return self._numbers()
+
     def across(self, values: np.ndarray) -> np.ndarray:
         """Return on each side the whole number of the cell beyond it, or 0 where there is none."""
-        sides = np.broadcast_to(values[:, None], self.of_cells.shape)
-        return (self.on_cells(self.add_up(sides)) - sides).astype(int)
+        sides = np.broadcast_to(values.astype(float)[:, None], self.of_cells.shape)
+        return self.on_cells(self.add_up(sides).astype(int)) - values[:, None]
 
     def bodies(self, chosen: np.ndarray) -> tuple[np.ndarray, int]:
         """Number the connected pieces of the chosen cells; return the numbers and their count.

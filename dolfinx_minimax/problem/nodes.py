@@ -99,8 +99,9 @@ def _coordinates(space: fem.FunctionSpace, cells: Cells) -> np.ndarray:
     It would decide ``x < 220`` for a whole row of nodes at 220.
     """
     x, geometry = space.tabulate_dof_coordinates(), space.mesh.geometry
-    for corner in range(len(cells.element.entity_dofs[0])):
-        x[space.dofmap.list[:, corner]] = geometry.x[geometry.dofmaps[0][:, corner]]
+    corners, points = slice(len(cells.element.entity_dofs[0])), np.full(len(x), -1)
+    points[space.dofmap.list[:, corners]] = geometry.dofmaps[0][:, corners]
+    np.copyto(x, geometry.x.take(points, axis=0), where=points[:, None] >= 0)
     sizes = np.abs([cells.origin, cells.origin + cells.extent]).max(axis=0)
     for along, size in zip(x.T, sizes[sizes > 0], strict=False):
         typed = along.round(_TYPED_DIGITS - math.ceil(math.log10(size)))

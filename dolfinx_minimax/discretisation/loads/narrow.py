@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_minimax.parallel import largest, total
-from dolfinx_minimax.problem.cells import determinants
+from dolfinx_minimax.problem.cells import determinants, over_rows
 from dolfinx_minimax.problem.nodes import Nodes
 
 _ERROR, _ROUGH = 1e-5, 1e-3  # of a box, relative to the whole integral
@@ -137,14 +137,15 @@ class Subdivision:
     ) -> Resolved:
         """Keep the nodal values unless they miss some mass, the shape, or a peak inside a cell."""
         nodes, volumes = self._nodes, self._cells.volumes
-        seen, lost = np.einsum("cn,cn->c", nodes.integrals, cellwise), missed.sum(axis=1)
-        highest = np.abs(cellwise).max(axis=1, keepdims=True)
+        seen, lost = np.einsum("cn,cn->c", nodes.integrals, cellwise), over_rows(np.add, missed)
+        highest = over_rows(np.maximum, np.abs(cellwise))[:, None]
         around = nodes.on_cells(nodes.average(np.broadcast_to(highest, cellwise.shape)))
-        highest = np.maximum(highest, around).max(axis=1)
+        highest = over_rows(np.maximum, np.maximum(highest, around))
         hidden = np.abs(seen + lost) - 1.5 * volumes * highest
         sums = seen.sum(), lost.sum(), np.abs(lost).sum(), (hidden > _ERROR * size).sum()
         seen, lost, moved, peaks = total(nodes.comm, sums).tolist()
-        extremes = np.ptp(cellwise, axis=1).max(initial=0), highest.max(initial=0)
+        falls = over_rows(np.maximum, cellwise) - over_rows(np.minimum, cellwise)
+        extremes = falls.max(initial=0), highest.max(initial=0)
         fall, height = largest(nodes.comm, extremes)
         tolerated = _SAME_MASS_IF_STEEP if fall >= _STEEP * height else _SAME_MASS
         if abs(lost) > tolerated * size or moved > _SAME_SHAPE * size or peaks:
@@ -179,9 +180,7 @@ class Subdivision:
         hidden = np.zeros(len(values))
         if bounds is not None:
             low, high = bounds(*boxes.around)
-            least, most = (
-                f.reduce(np.ascontiguousarray(values.T)) for f in (np.minimum, np.maximum)
-            )
+            least, most = over_rows(np.minimum, values), over_rows(np.maximum, values)
             beyond = np.nan_to_num(np.maximum(high - most, least - low), posinf=0)
             # Bounds are generous by about as much as the values vary.
             hidden = np.maximum(beyond - 2 * (most - least), 0)

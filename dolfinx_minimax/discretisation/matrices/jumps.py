@@ -54,7 +54,7 @@ class Jumps:
         rows = rows.reshape(-1, np.prod(sides.shape[1:3])).astype(PETSc.IntType)
         add_blocks(self._jumps, rows, layout.numbers[layout.of_cells], sides)
         self._jumps.assemble()
-        self._weighted = PETSc.Mat()
+        self._weighted, self._sums = PETSc.Mat(), np.empty(facets.local_size)
         self._product: PETSc.Mat | None = None
 
     def assemble(self, speeds: np.ndarray, *, harmonic: bool) -> PETSc.Mat:
@@ -62,19 +62,24 @@ class Jumps:
 
         The harmonic mean of two cells' speeds leaves dry ground alone.
         """
-        facets = self._nodes.facets
-        sums = np.zeros(facets.local_size)
+        facets, sums = self._nodes.facets, self._sums
+        sums[:] = 0
         with np.errstate(divide="ignore", over="ignore"):
+            terms = 1 / speeds if harmonic else speeds
             for side in facets.of_cells.T:
-                np.add.at(sums, side, 1 / speeds if harmonic else speeds)
-            self.speeds = 2 / facets.fold(sums) if harmonic else facets.fold(sums) / 2
-        self.speeds[~self._is_inside] = 0
-        weights = self._jumps.createVecLeft()
-        np.negative(self.speeds[:, None], out=weights.array_w.reshape(-1, self._points))
+                np.add.at(sums, side, terms)
+            self.speeds = means = facets.fold(sums)
+            means /= 2
+            if harmonic:
+                np.reciprocal(means, out=means)
+        means[~self._is_inside] = 0
+        at_points = means if self._points == 1 else means.repeat(self._points)
+        weights = PETSc.Vec().createWithArray(at_points, self._jumps.sizes[0], comm=facets.comm)
         self._jumps.stateIncrease()  # or PETSc would take the scaled transpose for current
         self._jumps.transpose(self._weighted).diagonalScale(R=weights)
         weights.destroy()
         self._product = self._weighted.matMult(self._jumps, self._product)
+        self._product.scale(-1)
         return writable(self._product)
 
     def sides(self) -> np.ndarray:

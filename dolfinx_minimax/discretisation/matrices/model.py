@@ -74,10 +74,9 @@ class Model:
             for number, (kind, _) in enumerate(transport.conditions)
         ]
         self._cells = np.arange(nodes.cells.owned, dtype=np.int32)
-        self._mass, self._integral = (
-            Integral(assembly, forms.mass, {CELLS: self._cells}),
-            Latest[Integral](),
-        )
+        weighed = self._cells[: 1 if nodes.cells.is_affine else None]
+        self._mass = Integral(assembly, forms.mass, {CELLS: weighed})
+        self._integral = Latest[Integral]()
 
         dofs, self._cuts, self.jumps = layout.numbers[layout.of_cells], None, None
         if layout.subdomains > 1:

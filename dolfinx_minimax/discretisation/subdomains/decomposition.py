@@ -31,17 +31,21 @@ class Decomposition:
     """
 
     def __init__(self, mesh: Mesh, tags: ArrayLike):
-        self.mesh = mesh
-        self.tags = np.array(tags, dtype=np.int64)
+        self.mesh, tags = mesh, np.asarray(tags, dtype=np.int64)
         owned = mesh.topology.index_map(mesh.topology.dim).size_local
         with collectively(mesh.comm):
-            if self.tags.shape != (owned,):
-                raise InputError(f"expected a tag for each of {owned} cells, not {self.tags.shape}")
-        distinct = np.unique(joined(mesh.comm, np.unique(self.tags)))
-        self.count = len(distinct)
-        self.labels = np.searchsorted(distinct, self.tags).astype(np.int32)
+            if tags.shape != (owned,):
+                raise InputError(f"expected a tag for each of {owned} cells, not {tags.shape}")
+        self._distinct = np.unique(joined(mesh.comm, np.unique(tags)))
+        self.count = len(self._distinct)
+        self.labels = np.searchsorted(self._distinct, tags).astype(np.int32)
         self.sizes = total(mesh.comm, np.bincount(self.labels, minlength=self.count))
         self.is_automatic = False
+
+    @property
+    def tags(self) -> np.ndarray:
+        """The numbers that were given."""
+        return self._distinct[self.labels]
 
     @classmethod
     def boxes(cls, mesh: Mesh, counts: Sequence[int]) -> "Decomposition":

@@ -33,7 +33,8 @@ class Layout(Entities):
         numbering, keys = number_keys(nodes.comm, keys)
         super().__init__(nodes.comm, *numbering)
         self.subdomains = subdomains
-        self.nodes, self.labels = keys // subdomains, keys[: self.owned] % subdomains
+        self.nodes = (keys // subdomains).astype(nodes.numbers.dtype)
+        self.labels = (keys[: self.owned] % subdomains).astype(np.int32)
         self._to_nodes = Route(self.comm, nodes.owned, self.nodes[: self.owned])
         self.sides = self.sum_sides(np.ones(self.owned))
 

@@ -8,6 +8,7 @@ from dolfinx_minimax.discretisation.water.continuity import Continuity
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.discretisation.water.fluxes import FluxSpace
 from dolfinx_minimax.parallel import largest, total
+from dolfinx_minimax.problem.cells import over_rows
 from dolfinx_minimax.problem.transport import Transport
 
 _POOL = 0.1  # the share of all water below which a body that dry ground cuts off is a pool
@@ -125,7 +126,7 @@ class Balancer:
         self._closed = ~moving | ((facets.across(1 * bodies.cells) == 0) & ~self._open)
         # In a closed body, the match at any one facet follows from all the others.
         last, numbers = np.full(len(bodies.is_open), -1), facets.numbers[facets.of_cells]
-        np.maximum.at(last, bodies.numbers, numbers.max(axis=1))
+        np.maximum.at(last, bodies.numbers, over_rows(np.maximum, numbers).astype(int))
         last = np.where(bodies.is_open, -1, largest(self._comm, last))
         implied = numbers == last[bodies.numbers, None]
         self._continuity.set_water(weights, (self._open & moving) | implied)

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 from dolfinx_minimax.algebra import add_blocks, can_factor, choose_factors
 from dolfinx_minimax.errors import ConvergenceError
 from dolfinx_minimax.parallel import largest
+from dolfinx_minimax.problem.cells import definite_inverses, over_rows
 from dolfinx_minimax.problem.nodes import Nodes
 
 _MISMATCH = 1e-13  # between the two sides of a facet, relative to the largest discharge
@@ -23,15 +24,17 @@ class Continuity:
 
     Args:
         nodes: The source of the mesh.
-        resistances: Each cell's ``∫ φ·φ`` for unit discharges through its sides.
+        resistances: Each cell's ``∫ φ·φ`` for unit discharges through its sides. It is overwritten.
     """
 
     def __init__(self, nodes: Nodes, resistances: np.ndarray):
         self._facets = facets = nodes.facets
-        self._conductances = inverse = np.linalg.inv(resistances)
-        sums = inverse.sum(axis=2)
-        self._shares = sums / sums.sum(axis=1, keepdims=True)
-        inverse -= sums[:, :, None] * self._shares[:, None, :]
+        self._conductances, self._shares = resistances, np.empty(resistances.shape[:2])
+        for cells in nodes.cells.batches():
+            inverse = definite_inverses(resistances[cells])
+            sums = inverse.sum(axis=2)
+            self._shares[cells] = shares = sums / sums.sum(axis=1, keepdims=True)
+            self._conductances[cells] = inverse - sums[:, :, None] * shares[:, None, :]
 
         self._rows = facets.numbers[facets.of_cells]
         sizes, most = [(facets.owned, facets.count)] * 2, 2 * facets.of_cells.shape[1] - 1
@@ -68,7 +71,7 @@ class Continuity:
     def mend(self, discharges: np.ndarray, outflows: np.ndarray) -> np.ndarray:
         """Return the nearest discharges that match across facets, and have these sums."""
         facets = self._facets
-        discharges = discharges + self._shares * (outflows - discharges.sum(axis=1))[:, None]
+        discharges = discharges + self._shares * (outflows - over_rows(np.add, discharges))[:, None]
         size = largest(facets.comm, np.abs(discharges).max(initial=0))
         for _ in range(_MOST_REFINEMENTS):
             mismatch = self._matched * facets.add_up(discharges)

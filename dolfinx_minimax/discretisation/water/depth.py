@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.parallel import largest, total
+from dolfinx_minimax.problem.cells import over_rows
 from dolfinx_minimax.problem.fields import Field
 from dolfinx_minimax.problem.transport import Transport
 
@@ -109,9 +110,9 @@ class Depth:
 
     def _means(self, given: np.ndarray) -> np.ndarray:
         integrals = self._nodes.integrals
-        return np.einsum("cn,cn->c", integrals, given) / integrals.sum(axis=1)
+        return np.einsum("cn,cn->c", integrals, given) / over_rows(np.add, integrals)
 
     def _as_level(self, given: np.ndarray, version: int) -> Level:
-        dry = (given <= self.film).all(axis=1)
+        dry = over_rows(np.maximum, given) <= self.film
         depth = np.where(dry, self.film, np.maximum(self._means(given.clip(0)), self.film))
         return Level(depth, dry, given, version)

@@ -51,7 +51,7 @@ class BandedPropagator:
     def __init__(self, mass: sparse.csr_array, operator: sparse.csr_array, h: float, width: int):
         self._size, self._width = mass.shape[0], width
         # Each block row holds the implicit side's three blocks, then the explicit side's.
-        self._rows = rows = np.zeros((-(-self._size // width), width, 6 * width))
+        rows = np.zeros((-(-self._size // width), width, 6 * width))
         flat, in_mass, in_operator = rows.ravel(), _places(mass, width), _places(operator, width)
         flat[in_mass] = flat[in_mass + 3 * width] = mass.data
         flat[in_operator] -= h / 2 * operator.data
@@ -64,6 +64,7 @@ class BandedPropagator:
             pivot = diagonal[i] - lower[i] @ upper[i - 1] if i else diagonal[i]
             rows[i] = lapack.dgetri(*lapack.dgetrf(pivot)[:2])[0] @ rows[i]
         self._lower, self._upper = lower.copy(), upper.copy()
+        self._explicit = rows[:, :, 3 * width :].copy()
 
     def apply(self, matrix: Dense) -> Dense:
         return Dense(self._apply(matrix.array))
@@ -73,11 +74,12 @@ class BandedPropagator:
 
     def _apply(self, array: np.ndarray) -> np.ndarray:
         width, size = self._width, self._size
-        blocks = np.empty((len(self._rows), width, array.shape[1]))
+        blocks = np.empty((len(self._explicit), width, array.shape[1]))
         for i, block in enumerate(blocks):
             first, last = max((i - 1) * width, 0), min((i + 2) * width, size)
-            shift = (4 - i) * width  # from a row of the array to its column in the block row
-            np.matmul(self._rows[i, :, first + shift : last + shift], array[first:last], out=block)
+            shift = (1 - i) * width  # from a row of the array to its column in the block row
+            explicit = self._explicit[i, :, first + shift : last + shift]
+            np.matmul(explicit, array[first:last], out=block)
             if i:
                 _subtract_product(block, self._lower[i], blocks[i - 1])
         for i in reversed(range(len(blocks) - 1)):
