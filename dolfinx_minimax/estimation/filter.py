@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
+from dolfinx_minimax.discretisation.water.depth import Depth
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.engine import Engine
 from dolfinx_minimax.estimation.gains.continuous import ContinuousGains
@@ -17,7 +18,7 @@ from dolfinx_minimax.estimation.interfaces import Accounts, Control, Report, Sna
 from dolfinx_minimax.estimation.learning import Learnt
 from dolfinx_minimax.estimation.methods import Method, as_method
 from dolfinx_minimax.estimation.state import Innovations, State
-from dolfinx_minimax.parallel import total
+from dolfinx_minimax.parallel import largest, total
 from dolfinx_minimax.problem.clock import Clock, Interval
 from dolfinx_minimax.problem.readings import AnyReadings
 from dolfinx_minimax.problem.transport import Transport
@@ -69,7 +70,8 @@ class MinimaxFilter:
         if limits.velocity:
             self.method.check_learning("the velocity uncertainty")
         self._warned: set[str] = set()
-        elements = self.method.elements(transport, decomposition, limits, clock.start)
+        land = Depth(transport, clock.start).at(clock.start).dry
+        elements = self.method.elements(transport, decomposition, limits, land)
         self._engine = Engine(transport, limits, elements, clock, self.method, gate)
         self._start_from_here()
 
@@ -168,17 +170,33 @@ def restore(estimator: MinimaxFilter, snapshot: Snapshot) -> None:
     estimator._start_from_here()
 
 
+def land_of(estimator: MinimaxFilter) -> np.ndarray:
+    """Return whether each of this rank's cells was dry when the run began."""
+    return estimator._engine.model.elements.land
+
+
+def set_land(estimator: MinimaxFilter, land: np.ndarray) -> None:
+    """Start a filter anew if other cells than these are its land. Collective."""
+    transport, cuts = estimator.transport, estimator.decomposition
+    if largest(transport.nodes.comm, (land != land_of(estimator)).any()):
+        elements = estimator.method.elements(transport, cuts, estimator._engine.limits, land)
+        _rebuild(estimator, elements, estimator.uncertainty)
+
+
 def recut(estimator: MinimaxFilter, decomposition: Decomposition, uncertainty: Uncertainty) -> None:
     """Start a filter anew with these, and with patches of the mesh's own cells. Collective."""
-    old, transport = estimator._engine, estimator.transport
     is_same = decomposition is estimator.decomposition and uncertainty is estimator.uncertainty
-    if is_same and not old.model.elements.is_lattice:
-        return
-    estimator.decomposition, estimator.uncertainty = decomposition, uncertainty
-    limits, elements = Limits(uncertainty, transport), Elements(transport.nodes, decomposition)
+    if not is_same or estimator._engine.model.elements.is_lattice:
+        elements = Elements(estimator.transport.nodes, decomposition, land_of(estimator))
+        _rebuild(estimator, elements, uncertainty)
+
+
+def _rebuild(estimator: MinimaxFilter, elements: Elements, uncertainty: Uncertainty) -> None:
+    old, limits = estimator._engine, Limits(uncertainty, estimator.transport)
+    estimator.decomposition, estimator.uncertainty = elements.decomposition, uncertainty
     limits.initial.update(old.clock.start)
     parts = limits, elements, old.clock, estimator.method, estimator.gate
-    estimator._engine = Engine(transport, *parts)
+    estimator._engine = Engine(estimator.transport, *parts)
     with warnings.catch_warnings(action="ignore"):  # they were given once
         estimator._engine.expect(old.sensors.given)
     estimator._start_from_here()

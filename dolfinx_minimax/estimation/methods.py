@@ -4,13 +4,14 @@ import abc
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dolfinx_minimax.discretisation.matrices.forms import Scheme
 from dolfinx_minimax.discretisation.matrices.model import Model
 from dolfinx_minimax.discretisation.subdomains.decomposition import Decomposition
 from dolfinx_minimax.discretisation.subdomains.elements import Elements
 from dolfinx_minimax.discretisation.subdomains.lattice import Lattice, lattice_shape
 from dolfinx_minimax.discretisation.subdomains.layout import BySubdomain
-from dolfinx_minimax.discretisation.water.depth import Depth
 from dolfinx_minimax.errors import InputError, check_count, check_number
 from dolfinx_minimax.estimation.gains.continuous import ContinuousGains
 from dolfinx_minimax.estimation.gains.filters import LocalFilters
@@ -67,10 +68,10 @@ class Method(abc.ABC):
         return Scheme(interior_penalty=False, stabilisation=0.0, damps_stiff_steps=False)
 
     def elements(
-        self, transport: Transport, decomposition: Decomposition, limits: Limits, start: float
+        self, transport: Transport, decomposition: Decomposition, limits: Limits, land: np.ndarray
     ) -> Elements:
-        """Return what its patches are made of. Collective."""
-        return Elements(transport.nodes, decomposition)
+        """Return what its patches are made of, given the cells that are dry. Collective."""
+        return Elements(transport.nodes, decomposition, land)
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:
         """Return how many subdomains to cut when the user has not said."""
@@ -113,13 +114,13 @@ class DefaultMethod(Method):
         )
 
     def elements(
-        self, transport: Transport, decomposition: Decomposition, limits: Limits, start: float
+        self, transport: Transport, decomposition: Decomposition, limits: Limits, land: np.ndarray
     ) -> Elements:
         nodes = transport.nodes
         shape = lattice_shape(nodes.cells, limits.length)
         # Boxes would join the water on the two sides of a dry dike.
-        if shape is None or largest(nodes.comm, Depth(transport, start).land.any()):
-            return Elements(nodes, decomposition)
+        if shape is None or largest(nodes.comm, land.any()):
+            return Elements(nodes, decomposition, land)
         return Lattice(nodes, decomposition, shape)
 
     def subdomain_count(self, nodes: Nodes, limits: Limits) -> int:

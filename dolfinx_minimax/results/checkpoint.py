@@ -18,12 +18,20 @@ from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.budget import Budget
 from dolfinx_minimax.estimation.checks.balancing import Balancing
 from dolfinx_minimax.estimation.checks.numerics import Numerics
-from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of, restore
+from dolfinx_minimax.estimation.filter import (
+    MinimaxFilter,
+    control_of,
+    land_of,
+    report_of,
+    restore,
+    set_land,
+)
 from dolfinx_minimax.estimation.gains.local import LocalState
 from dolfinx_minimax.estimation.interfaces import Accounts, Snapshot
 from dolfinx_minimax.estimation.learning import Learnt
 from dolfinx_minimax.estimation.weights.protocol import Past
 from dolfinx_minimax.parallel import collectively, joined
+from dolfinx_minimax.problem.cells import Cells, position_keys
 from dolfinx_minimax.results.folder import replacing
 from dolfinx_minimax.results.identity import Identity, check, resampled
 from dolfinx_minimax.results.migration import begin_as_before
@@ -31,6 +39,7 @@ from dolfinx_minimax.results.migration import begin_as_before
 FORMAT = 3
 _SCALARS = "t", "step", "readings_used", "suspects"
 _LEARNT_STATES = "responses", "flow"
+_LAND = "land.npy"
 
 # By file name: an array for ``.npy``, and what JSON can hold for ``.json``.
 Entries = dict[str, Any]
@@ -55,12 +64,16 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
         for name, value in vars(snapshot.learnt).items()
         if name not in _LEARNT_STATES
     }
+    entries = {"header.json": header} | extras
+    if estimator.transport.depth is not None:
+        keys = _keys_of(estimator.transport.nodes.cells)
+        entries[_LAND] = np.sort(joined(comm, keys[land_of(estimator)]))
     shares = _one_by_one(comm, _entries_of(snapshot, estimator))
     with collectively(comm):
         try:
             if comm.rank == 0:
                 with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-                    _write(archive, {"header.json": header} | extras)
+                    _write(archive, entries)
                     for share in shares:
                         _write(archive, share)
         finally:
@@ -68,11 +81,19 @@ def save(path: Path, estimator: MinimaxFilter, identity: Identity, extras: Entri
                 pass
 
 
-def take_cuts(path: Path, estimator: MinimaxFilter) -> bool:
-    """Cut the filter as formats 1 and 2 did if the run began in one; say whether. Collective."""
-    with collectively(estimator.transport.nodes.comm), _opened(path) as archive:
+def take_patches(path: Path, estimator: MinimaxFilter) -> bool:
+    """Give the filter the patches that the stored run began with. Collective.
+
+    Returns:
+        Whether they have the cuts of formats 1 and 2.
+    """
+    cells = estimator.transport.nodes.cells
+    with collectively(cells.mesh.comm), _opened(path) as archive:
         header = _read(archive, "header.json")
         has_old_cuts = header["format"] < 3 or header.get("old_cuts", False)
+        land = _read(archive, _LAND) if _LAND in archive.namelist() else None
+    if land is not None:  # renewed files may no longer tell what was dry at the start
+        set_land(estimator, np.isin(_keys_of(cells), land))
     if has_old_cuts:
         begin_as_before(estimator, header)
     return has_old_cuts
@@ -109,6 +130,12 @@ def load(path: Path, estimator: MinimaxFilter, identity: Identity) -> Entries:
             stacklevel=2,
         )
     return extras
+
+
+def _keys_of(cells: Cells) -> np.ndarray:
+    """Return a whole number for each cell's place, whatever the ranks. Collective."""
+    keys = position_keys(cells.mesh.comm, cells.midpoints).astype(np.int64)
+    return keys @ 2 ** (20 * np.arange(cells.dimension, dtype=np.int64))
 
 
 def _states(snapshot: Snapshot) -> dict[str, np.ndarray]:

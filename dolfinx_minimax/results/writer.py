@@ -89,7 +89,7 @@ class ResultWriter:
             self._stride = check_count("checkpoint_every", checkpoint_every)
         self._checkpoint = self._path / "checkpoint.zip"
         resumed = resume and on_root(comm, self._checkpoint.exists)
-        self._has_old_cuts = resumed and checkpoint.take_cuts(self._checkpoint, estimator)
+        self._has_old_cuts = resumed and checkpoint.take_patches(self._checkpoint, estimator)
         self._filter = report_of(estimator)
         self._shown, self._nonnegative = Shown(estimator, probes, nonnegative), nonnegative
         columns = {"probes": ("probe", "estimate", "spread"), "budget": TERMS}

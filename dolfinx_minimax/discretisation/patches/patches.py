@@ -96,7 +96,7 @@ class Patches:
 
         is_coastal, is_land = (
             route.fetch(elements.mean(cells)) > 0
-            for cells in (elements.coastal_cells, model.water.depths.land)
+            for cells in (elements.coastal_cells, elements.land)
         )
         self._has_coast = bool(largest(self.comm, is_coastal.any()))
 

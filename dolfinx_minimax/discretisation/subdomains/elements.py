@@ -19,6 +19,7 @@ class Elements:
 
     Attributes:
         mesh_nodes: The user's space.
+        land: Whether each of the mesh's cells was dry when the run began.
         unknowns: Those of the model.
         nodes: The elements' nodes.
         layout: The elements' own unknowns, whose values are *coarse* states.
@@ -27,16 +28,13 @@ class Elements:
 
     is_lattice = False
 
-    def __init__(self, nodes: Nodes, decomposition: Decomposition):
+    def __init__(self, nodes: Nodes, decomposition: Decomposition, land: np.ndarray):
         if not isinstance(decomposition, Decomposition):
             raise InputError("expected a Decomposition, such as Decomposition.boxes(mesh, (3, 3))")
         if decomposition.mesh.topology._cpp_object is not nodes.space.mesh.topology._cpp_object:
             raise InputError("the decomposition and the transport model are on different meshes")
-        self.decomposition, self.labels, self.mesh_nodes = (
-            decomposition,
-            decomposition.labels,
-            nodes,
-        )
+        self.decomposition, self.labels = decomposition, decomposition.labels
+        self.mesh_nodes, self.land = nodes, land
         self.unknowns = self.layout = Layout(nodes, self.labels, decomposition.count)
         self.nodes: Entities = nodes
 

@@ -40,7 +40,7 @@ class Lattice(Elements):
     is_lattice = True
 
     def __init__(self, nodes: Nodes, decomposition: Decomposition, shape: np.ndarray):
-        super().__init__(nodes, decomposition)
+        super().__init__(nodes, decomposition, np.zeros(nodes.cells.owned, dtype=bool))
         cells, count, unknowns = nodes.cells, decomposition.count, self.unknowns
         self._spacing = cells.extent / shape
         self._corners = np.array(list(itertools.product((0, 1), repeat=cells.dimension)))

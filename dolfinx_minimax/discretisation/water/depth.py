@@ -31,21 +31,12 @@ class Level:
     version: int
 
 
-def is_repeatable(transport: Transport) -> bool:
-    """Return whether the depth at the start can be asked for at any later time."""
-    field = transport.depth
-    if field is None or field.steady:
-        return True
-    return not (field.is_set_by_hand or hasattr(field.source, "times"))
-
-
 class Depth:
     """The level at any time; that of a model without a depth is 1. Collective, as are its methods.
 
     Attributes:
         film: The depth that dry ground keeps.
         is_steady: Whether the level is known never to change.
-        land: The cells that are dry at the start, if a resumed run is sure to find the same.
         record: The later of the two that :meth:`between_records` last used, or 0.
     """
 
@@ -59,7 +50,6 @@ class Depth:
         self._start = self._first_known = start
         if self._field is not None:
             self._choose_film(self._field, transport.dry_depth)
-        self.land = self.at(start).dry & is_repeatable(transport)
 
     def at(self, t: float) -> Level:
         """Return the level."""
