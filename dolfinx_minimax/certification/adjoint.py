@@ -89,6 +89,7 @@ class Adjoint:
         stations: The weights on the stations' offsets.
         ends: The step at which each column was closed, or −1.
         is_cut_short: Which were closed while their past still mattered.
+        past: The bound on what each one's errors before that step add to it.
         prices: After :meth:`finish`, those of each kind's :class:`Support`.
     """
 
@@ -101,15 +102,22 @@ class Adjoint:
         *,
         is_filtered: bool,
         is_correlated: bool,
+        is_summed: bool,
+        has_trials: bool,
     ):
         self.columns, self._report, self._errors = columns, report, errors
         self._is_filtered, self._is_correlated = is_filtered, is_correlated
         self._layout, count = report.layout, len(columns.quantities)
         self._truth, self._filter = (np.zeros((self._layout.owned, count), order="F") for _ in "tf")
         self.stations = np.zeros((len(report.learnt.stations), count))
-        self._supports = {kind: Support(self._layout.comm, count, rooms[kind]) for kind in KINDS}
+        self._supports = {
+            kind: Support(
+                self._layout.comm, count, rooms[kind], is_summed=is_summed, is_gauged=has_trials
+            )
+            for kind in KINDS
+        }
         self._offset, self._noise, self._censored, self._closing = np.zeros((4, count))
-        self._past = np.zeros(count)
+        self.past = np.zeros(count)
         self.listeners: list[Callable[[Box, np.ndarray, np.ndarray], None]] = []
         self.ends, self.is_cut_short = np.full(count, -1), np.zeros(count, dtype=bool)
 
@@ -156,8 +164,7 @@ class Adjoint:
         most, is_done = np.zeros(len(live)), np.ones(len(live), dtype=bool)
         if snapshot.step:
             most, lasting = (past.most(total(comm, past.trials.T @ w)) for w in (truth, own))
-            widths = total(comm, sum(s.half_widths[live] for s in self._supports.values()))
-            widths += self._rms()[live]
+            widths = self._rms()[live] + sum(s.half_widths(live) for s in self._supports.values())
             is_done = np.maximum(most, lasting) <= _NEGLIGIBLE * widths
             self.is_cut_short[live] = is_last & (most > 10 * _NEGLIGIBLE * widths)
             is_done |= is_last
@@ -169,7 +176,7 @@ class Adjoint:
             known += (past.free - snapshot.estimate) @ own
             self._closing[done] = -snapshot.learnt.offsets @ self.stations[:, done]
         self._offset[done] += known[is_done]
-        self._past[done], self.ends[done] = most[is_done], snapshot.step
+        self.past[done], self.ends[done] = most[is_done], snapshot.step
 
     def finish(self) -> Parts:
         """Return the sums, once all columns are closed."""
@@ -179,7 +186,7 @@ class Adjoint:
         offset = total(self._layout.comm, self._offset) + self._closing
         stations = self._report.learnt.offset_limits @ np.abs(self.stations)
         twice = (np.array([each, each]) for each in (stations, self._rms(), self._censored))
-        return Parts(initial + self._past, model, inflow, np.array([offset, -offset]), *twice)
+        return Parts(initial + self.past, model, inflow, np.array([offset, -offset]), *twice)
 
     def _rms(self) -> np.ndarray:
         return self._noise if self._is_correlated else np.sqrt(self._noise)

@@ -27,6 +27,11 @@ class Suspect:
     weight: float
     surprise: float
 
+    @property
+    def key(self) -> tuple[str, int, int]:
+        """Which readings it sums."""
+        return self.station, self.first, self.last
+
     def weights(self, step: int, innovations: Innovations) -> np.ndarray:
         """Return the weights of a step's innovations in the sum."""
         if not self.first <= step <= self.last:
@@ -93,7 +98,7 @@ class Watch:
                     if kind not in best or surprises[at] > best[kind].surprise:
                         span = int(steps[at]), int(steps[at + length - 1])
                         best[kind] = Suspect(name, *span, totals[at], weights[at], surprises[at])
-        return list({(s.station, s.first, s.last): s for _, s in sorted(best.items())}.values())
+        return list({s.key: s for _, s in sorted(best.items())}.values())
 
 
 def _kept(innovations: Innovations) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dolfinx_minimax.certification.ledger import Ledger
 from dolfinx_minimax.certification.support import Box
 from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of
 from dolfinx_minimax.estimation.interfaces import ErrorMaps
@@ -32,16 +33,12 @@ class Past:
         trials: A column for each trial's error of that state, or none.
         count: The number of errors so far.
         least: The least mass that the "model" and the "inflow" errors have added.
-        checked: The time up to which readings have been found consistent.
-        met: How many readings there were between that step and that time.
     """
 
     free: np.ndarray
     trials: np.ndarray
     count: float
     least: dict[str, float]
-    checked: float
-    met: int = 0
 
     def most(self, seen: np.ndarray) -> np.ndarray:
         """Return the most that its errors add to columns, given what these find in each trial."""
@@ -51,10 +48,13 @@ class Past:
 class Store(Protocol):
     """Keeps a filter's state and its past from one certificate to the next. Collective."""
 
+    def ledger(self, estimator: MinimaxFilter) -> Ledger | None:
+        """Return that of the last certificate, if there was one."""
+
     def load(self, estimator: MinimaxFilter, before: float) -> Past | None:
         """Put the filter into the stored state, if there is one from before that time."""
 
-    def save(self, estimator: MinimaxFilter, past: Past) -> None:
+    def save(self, estimator: MinimaxFilter, past: Past, ledger: Ledger) -> None:
         """Store the filter's present state."""
 
 
@@ -86,10 +86,10 @@ class Errors:
         assert matrix is not None
         return self._layout.sum_sides(self._layout.apply(matrix.multTranspose, on_loads))
 
-    def begin(self, estimate: np.ndarray, t: float, trials: int) -> Past:
+    def begin(self, estimate: np.ndarray, trials: int) -> Past:
         """Return the past at the start, which holds only the initial error."""
         errors = self._trial(self.initial, trials) if trials else np.empty((len(estimate), 0))
-        return Past(estimate, errors, self._nodes.count, {"model": 0.0, "inflow": 0.0}, t)
+        return Past(estimate, errors, self._nodes.count, {"model": 0.0, "inflow": 0.0})
 
     def advance(
         self, past: Past, number: int, length: float, step: FilterStep, maps: ErrorMaps | None

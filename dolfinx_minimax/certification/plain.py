@@ -33,6 +33,8 @@ class Plain:
         free: Its interval without sensors, which is certain.
         since: The step before which no quantity's water can have met a sensor.
         is_cut_short: Whether a quantity would have needed steps before the run's first.
+        is_in_doubt: Whether new readings pass their test only by the bound on those steps.
+        depth: The most steps before new readings that their test has needed.
     """
 
     def __init__(self, run: Run, count: int, kept: int, progress: Callable[[float], None]):
@@ -42,7 +44,11 @@ class Plain:
         width, rows = max(_ENTRIES_IN_SWEEP // run.nodes.count, 16), len(run.steps)
         if any(room is not None for room in run.rooms.values()):
             width = min(width, _MOST_WITH_TOTAL)
-        self._suspects = run.watches[0].suspects(), run.watches[1].extremes()
+        self.is_in_doubt, self.depth = False, 0
+        old, new = ((own.suspects(), free.extremes()) for own, free in (run.watches, run.news))
+        self._suspects = [
+            list({s.key: s for s in a + b}.values()) for a, b in zip(old, new, strict=True)
+        ]
         chunks, filtered, free = np.array_split(np.arange(rows), max(-(-rows // width), 1)), [], []
         for number, chunk in enumerate(chunks):
             own, others = self._suspects if number == 0 else ([], [])
@@ -87,9 +93,14 @@ class Plain:
         parts, count = adjoint.finish(), len(adjoint.ends) - len(suspects)
         self.is_cut_short |= bool(adjoint.is_cut_short[:count].any())
         for column, suspect in enumerate(suspects, start=count):
-            limits = parts.reach[:, column], parts.noise[0, column]
-            if verdict := suspect.verdict(*limits, *self._span(suspect), against):
+            reach, rest = parts.reach[:, column], (parts.noise[0, column], *self._span(suspect))
+            if verdict := suspect.verdict(reach, *rest, against):
                 self.inconsistencies.append(verdict)
+            elif suspect.first >= self._run.first_new:
+                self.depth = max(self.depth, suspect.first - int(adjoint.ends[column]))
+                if adjoint.is_cut_short[column]:
+                    alone = suspect.verdict(reach - adjoint.past[column], *rest, against)
+                    self.is_in_doubt |= alone is not None
         return parts[:count]
 
     def _span(self, suspect: Suspect) -> tuple[float, float]:

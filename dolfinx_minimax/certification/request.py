@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.certification.exceedance import Series
+from dolfinx_minimax.certification.ledger import Ledger
 from dolfinx_minimax.certification.noise import Noise
 from dolfinx_minimax.certification.past import TRIALS, Errors, Past, Store
 from dolfinx_minimax.certification.plain import Plain
@@ -58,9 +59,9 @@ class Answer:
 
     def keep(self, state: Store) -> None:
         """Store where the next certificate may begin."""
-        snapshot, past = self.run.worth_keeping()
+        snapshot, past, ledger = self.run.worth_keeping()
         restore(self.estimator, snapshot)
-        state.save(self.estimator, past)
+        state.save(self.estimator, past, ledger)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,18 +85,31 @@ class Request:
         copy = restarted(estimator)
         errors = Errors(copy)
         control_of(copy).expect(self.readings)
+        ledger, is_in_doubt = None if state is None else state.ledger(copy), False
         if state is not None and (past := state.load(copy, self.times[0])) is not None:
-            if not (answer := self._run(copy, errors, past, progress)).plain.is_cut_short:
+            since = ledger.checked if ledger else copy.start
+            answer = self._run(copy, errors, past, ledger, since, progress)
+            is_in_doubt = answer.plain.is_in_doubt and not answer.plain.inconsistencies
+            if not (is_in_doubt or answer.plain.is_cut_short):
                 return answer
             copy = restarted(estimator)
             errors = Errors(copy)
             control_of(copy).expect(self.readings)
         trials = TRIALS * (state is not None or (self.tight and not self.worst_case))
-        past = errors.begin(control_of(copy).snapshot().estimate, copy.start, trials)
-        return self._run(copy, errors, past, progress)
+        past = errors.begin(control_of(copy).snapshot().estimate, trials)
+        answer = self._run(copy, errors, past, ledger, copy.start, progress)
+        if is_in_doubt:  # or every later certificate would have to begin at the start too
+            answer.run.depth = max(answer.run.depth, answer.plain.depth)
+        return answer
 
     def _run(
-        self, copy: MinimaxFilter, errors: Errors, past: Past, progress: Callable[[float], None]
+        self,
+        copy: MinimaxFilter,
+        errors: Errors,
+        past: Past,
+        ledger: Ledger | None,
+        since: float,
+        progress: Callable[[float], None],
     ) -> Answer:
         nodes, probes, until = copy.transport.nodes, self.probes, float(self.times[-1])
         probe_rows = ProbeRows(probes, nodes, report_of(copy).locator)
@@ -108,7 +122,7 @@ class Request:
         quantities = [(row, t) for t in self.times for row in range(len(probes))]
         asked, series = len(quantities), []
         if self.exceedance:
-            since = min(past.checked, self.times[0])
+            since = min(since, self.times[0])
             clock, risk = control_of(copy).clock, (1 - self.confidence) / (1 + self.tight)
             steps = np.array([since, *(step.end for step in clock.steps(since, until))])
             for row, probe in enumerate(probes):
@@ -122,7 +136,7 @@ class Request:
         quantities += [(len(probes) + node, until) for node in range(nodes.count * self.bound_map)]
 
         rows, when = np.reshape(quantities, (-1, 2)).T
-        run = Run(copy, errors, past, weights, rows.astype(int), when, until, self.noise)
+        run = Run(copy, errors, past, ledger, weights, rows.astype(int), when, until, self.noise)
         innovations = {}
         for step, found in run.forwards():
             if self.tight:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from dolfinx_minimax.certification.adjoint import Adjoint, Columns
 from dolfinx_minimax.certification.consistency import Watch
+from dolfinx_minimax.certification.ledger import Ledger, mark_of
 from dolfinx_minimax.certification.noise import Noise
 from dolfinx_minimax.certification.past import Errors, Past
 from dolfinx_minimax.discretisation.matrices.storage import Storage
@@ -27,6 +28,7 @@ class Run:
         estimator: The filter.
         errors: Its errors.
         past: What lies before its present state.
+        ledger: That of the last certificate, if there was one.
         weights: Gives rows of nodal weights, for the level of the water.
         rows: Which of those each quantity has.
         when: The time of each.
@@ -38,9 +40,12 @@ class Run:
         estimates: The filter's value for each quantity, after :meth:`forwards`.
         free: Likewise that of the model without sensors.
         watches: The filter's innovations, and those of that model.
+        first_new: The first step whose readings the last certificate did not have as they are.
+        news: Like ``watches``, from that step on.
         rooms: For each kind of error, the mass that its total leaves over the least.
         lost: How many fewer readings it met than the last certificate did in the same steps.
         reached: The earliest step that a quantity at or after the last reading has needed.
+        depth: How many steps before a new reading a later certificate should begin, at least.
     """
 
     def __init__(
@@ -48,6 +53,7 @@ class Run:
         estimator: MinimaxFilter,
         errors: Errors,
         past: Past,
+        ledger: Ledger | None,
         weights: Callable[[Level], sparse.csr_array],
         rows: np.ndarray,
         when: np.ndarray,
@@ -64,8 +70,10 @@ class Run:
         steps = np.interp(when, self.times, np.arange(self.first, self.last + 1))
         self.steps = np.where(np.abs(steps - steps.round()) <= 1e-9, steps.round(), steps)
         self._pasts, self.watches = {self.first: past}, (Watch(), Watch())
-        self._last_read, self._met = past.checked, list[int]()
-        self.lost = past.met if until >= past.checked else 0
+        self.news, self.first_new = (Watch(), Watch()), self.last + 1
+        self._ledger, self.depth = ledger, ledger.depth if ledger else 0
+        self._met, self._marks = list[int](), dict[int, float]()
+        self._last_read = ledger.checked if ledger and self.first else self._start.t
 
     def forwards(self) -> Iterator[tuple[int, Innovations]]:
         """Take the steps. Yield each one's number, and its readings against the free model."""
@@ -84,15 +92,12 @@ class Run:
                 room_in(getattr(limits, kind), least)
             free = dataclasses.replace(control.innovations, forecasts=forecasts)
             self._met.append(len(forecasts))
-            if self.time(step - 1) < past.checked:
-                self.lost -= len(forecasts)
-            if control.t > past.checked and len(forecasts):
-                self._last_read = control.t
-                self.watches[0].add(step, control.innovations)
-                self.watches[1].add(step, free)
+            if len(forecasts):
+                self._watch(step, control.innovations, free)
             values += self._share_of_values(step, past)
             yield step, free
         self.estimates, self.free = total(self.nodes.comm, values).T
+        self.lost = self._ledger.lost(self.times, self._met) if self._ledger else 0
         self.last_estimate = self._nodal(control.snapshot().estimate)
         self.rooms = {kind: room_in(getattr(limits, kind), m) for kind, m in past.least.items()}
         self.rooms["initial"] = self.errors.initial_room
@@ -112,13 +117,18 @@ class Run:
     ) -> Adjoint:
         """Return one for these :class:`Columns`, given the steps that their ``sums`` span.
 
-        Unless ``is_summed``, only its listeners matter, and it spares itself the totals.
+        Unless ``is_summed``, only its listeners matter, and it spares itself the sort for a total.
         """
         steps = np.append(self.steps, np.nan)[quantities]
         first, last = np.fmin(np.floor(steps), spans[:, 0]), np.fmax(np.ceil(steps), spans[:, 1])
-        rooms = self.rooms if is_summed else dict.fromkeys(self.rooms)
-        given = Columns(quantities, first, last, sums), self.report, self.errors, rooms
-        return Adjoint(*given, is_filtered=is_filtered, is_correlated=self.noise.is_correlated)
+        given = Columns(quantities, first, last, sums), self.report, self.errors, self.rooms
+        return Adjoint(
+            *given,
+            is_filtered=is_filtered,
+            is_correlated=self.noise.is_correlated,
+            is_summed=is_summed,
+            has_trials=bool(self._pasts[self.first].trials.shape[1]),
+        )
 
     def backwards(self, adjoints: Sequence[Adjoint]) -> Iterator[float]:
         """Sweep until all their columns are closed, and yield the share of the steps passed."""
@@ -141,14 +151,30 @@ class Run:
             ends = adjoint.ends[np.append(is_late, False)[adjoint.columns.quantities]]
             self.reached = int(ends.min(initial=self.reached))
 
-    def worth_keeping(self) -> tuple[Snapshot, Past]:
+    def worth_keeping(self) -> tuple[Snapshot, Past, Ledger]:
         """Return a state from which a later certificate can begin, with time to spare."""
         latest = self.reached - (self.last - self.reached) / 4
+        latest = min(latest, max(self._marks, default=self.last) - 1.25 * self.depth)
         # Readings are still to come for the times after the last one.
         early = [s for s in self._history.snapshots if s.step <= latest and s.t < self._last_read]
         snapshot = [self._start, *early][-1]
-        past, met = self._pasts[snapshot.step], sum(self._met[snapshot.step - self.first :])
-        return snapshot, dataclasses.replace(past, checked=self._last_read, met=met)
+        met = sum(self._met[snapshot.step - self.first :])
+        earlier = (
+            sum(self._met) - met + (self._ledger.earlier if self._ledger and self.first else 0)
+        )
+        marks = {str(step): mark for step, mark in self._marks.items() if step > snapshot.step}
+        ledger = Ledger(snapshot.t, self._last_read, met, earlier, marks, self.depth)
+        return snapshot, self._pasts[snapshot.step], ledger
+
+    def _watch(self, step: int, own: Innovations, free: Innovations) -> None:
+        self._last_read, self._marks[step] = max(self._last_read, self.time(step)), mark_of(own)
+        ledger, mark = self._ledger, self._marks[step]
+        if ledger and self.time(step - 1) >= ledger.t and not ledger.has_met(step, mark):
+            self.first_new = min(self.first_new, step)
+        # The news have watches of their own, or an old surprise could hide a new fault.
+        for watches in (self.watches, self.news)[: 1 + (step >= self.first_new)]:
+            watches[0].add(step, own)
+            watches[1].add(step, free)
 
     def _length(self, step: int) -> float:
         return self.time(step) - self.time(step - 1)

@@ -10,6 +10,7 @@ from dolfinx_minimax.parallel import joined, largest, total
 
 _MOST_KEPT = 2_000_000  # weights; more are put into bins, which costs at most 1%
 _BINS, _BINS_IN_OCTAVE = 8192, 64
+_OCTAVES = _BINS // _BINS_IN_OCTAVE
 
 
 class Box(NamedTuple):
@@ -42,34 +43,48 @@ class Support:
     Without a total, that is a sum. With one, errors start from their least mass, and the ``room``
     that is left goes to those which gain most for their mass. The methods are collective.
 
-    Attributes:
-        half_widths: This rank's part of half the range of ``a·e``, if the total is left aside.
+    Args:
+        comm: The ranks.
+        columns: How many there are.
+        room: What the total, if any, leaves over the least mass.
+        is_summed: Whether :meth:`finish` is needed.
+        is_gauged: Whether :meth:`half_widths` is.
     """
 
-    def __init__(self, comm: MPI.Comm, columns: int, room: float | None):
-        self._comm, self._room = comm, room
-        self._sums, self.half_widths = np.zeros((2, columns)), np.zeros(columns)
+    def __init__(
+        self, comm: MPI.Comm, columns: int, room: float | None, *, is_summed: bool, is_gauged: bool
+    ):
+        self._comm, self._room, self._is_summed = comm, room, is_summed
+        self._sums = np.zeros((2, columns))
+        self._octaves = np.zeros(
+            (2, 0 if room is None or not is_gauged else self._sums.size * _OCTAVES)
+        )
         self._offers: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._kept, self._bins = 0.0, np.empty((3, 0))
 
     def add(self, box: Box, weights: np.ndarray, columns: np.ndarray) -> None:
         """Take in the weights that these columns put on a box."""
         low, high = box.low, box.high
-        spread = (high - low) / 2 @ np.abs(weights)
-        self.half_widths[columns] += spread
         if box.masses is not None and self._room is not None:
             ranked = (box.masses > 0) & (high > low)
             rates = weights[ranked] / box.masses[ranked, None]
             places = columns + (rates < 0) * self._sums.shape[1]
             capacities = np.repeat((box.masses * (high - low))[ranked], len(columns))
-            self._offers.append((places.ravel(), np.abs(rates).ravel(), capacities))
-            self._kept += float(total(self._comm, rates.size))
-            if self._kept > _MOST_KEPT:
-                self._fill_bins()
+            self._offer(places.ravel(), np.abs(rates).ravel(), capacities)
             high = np.where(ranked, low, high)
-            spread = (high - low) / 2 @ np.abs(weights)
-        middle = (high + low) / 2 @ weights
+        spread, middle = (high - low) / 2 @ np.abs(weights), (high + low) / 2 @ weights
         self._sums[:, columns] += [spread + middle, spread - middle]
+
+    def half_widths(self, columns: np.ndarray) -> np.ndarray:
+        """Return half the range of ``a·e`` so far. With a total, it may be up to half too low."""
+        sums = total(self._comm, self._sums[:, columns])
+        if self._room is not None:
+            octaves = self._octaves.reshape(2, 2, -1, _OCTAVES)[:, :, columns, ::-1]
+            capacities, gains = total(self._comm, octaves)
+            before = np.cumsum(np.insert(capacities, 0, 0, axis=2), axis=2)[..., :-1]
+            taken = np.clip(self._room - before, 0, capacities)
+            sums += (gains * (taken / capacities.clip(1e-300))).sum(axis=2)
+        return sums.mean(axis=0)
 
     def finish(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the largest values, and the gains of a further unit of mass, a row a sign."""
@@ -80,14 +95,23 @@ class Support:
                 sums.flat[place] += gain
         return sums, prices
 
+    def _offer(self, places: np.ndarray, rates: np.ndarray, capacities: np.ndarray) -> None:
+        if self._octaves.size:
+            octaves = places * _OCTAVES + _bins_of(rates) // _BINS_IN_OCTAVE
+            np.add.at(self._octaves[0], octaves, capacities)
+            np.add.at(self._octaves[1], octaves, capacities * rates)
+        if self._is_summed:
+            self._offers.append((places, rates, capacities))
+            self._kept += float(total(self._comm, rates.size))
+            if self._kept > _MOST_KEPT:
+                self._fill_bins()
+
     def _fill_bins(self) -> None:
         if not self._bins.size:
             self._bins = np.zeros((3, self._sums.size * _BINS))
         while self._offers:
             places, rates, capacities = self._offers.pop()
-            # No edge is at a round rate, where rounding would decide the bin of many.
-            bins = _BINS_IN_OCTAVE * np.log2(rates.clip(1e-300)) + _BINS / 2 + 0.9
-            bins = places * _BINS + bins.clip(0, _BINS - 1).astype(int)
+            bins = places * _BINS + _bins_of(rates)
             np.maximum.at(self._bins[0], bins, rates)
             np.add.at(self._bins[1], bins, capacities)
             np.add.at(self._bins[2], bins, capacities * rates)
@@ -104,6 +128,12 @@ class Support:
         order = np.lexsort((-rates, places))
         offers = np.array([rates, capacities, rates * capacities])[:, order]
         return np.split(offers, np.searchsorted(places[order], np.arange(1, count)), axis=1)
+
+
+def _bins_of(rates: np.ndarray) -> np.ndarray:
+    # No edge is at a round rate, where rounding would decide the bin of many.
+    bins = _BINS_IN_OCTAVE * np.log2(rates.clip(1e-300)) + _BINS / 2 + 0.9
+    return bins.clip(0, _BINS - 1).astype(int)
 
 
 def _best_use(

@@ -1,5 +1,6 @@
 """Where a later certificate may begin: a checkpoint of the filter, with the past before it."""
 
+import dataclasses
 import json
 import os
 import zipfile
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_minimax.certification.ledger import Ledger
 from dolfinx_minimax.certification.past import Past
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
@@ -16,7 +18,7 @@ from dolfinx_minimax.parallel import joined, on_root
 from dolfinx_minimax.results import checkpoint, folder, identity
 
 FORMAT, STATE_FILE = 1, "certificate_state.zip"
-_SUMS = "count", "least", "checked", "met"
+_SUMS = "count", "least"
 
 
 class CertificateState:
@@ -29,6 +31,13 @@ class CertificateState:
 
     def __init__(self, folder: str | os.PathLike[str], *, model: Mapping[str, Any] | None = None):
         self._path, self._model = Path(folder) / STATE_FILE, dict(model or {})
+
+    def ledger(self, estimator: MinimaxFilter) -> Ledger | None:
+        """Return that of the last certificate, if there was one. Collective."""
+        if (notes := on_root(estimator.transport.nodes.comm, self._notes)) is None:
+            return None
+        names = (each.name for each in dataclasses.fields(Ledger))
+        return Ledger(**{name: notes[name] for name in names if name in notes})
 
     def load(self, estimator: MinimaxFilter, before: float) -> Past | None:
         """Put the filter into the stored state, if it is from before that time. Collective."""
@@ -46,11 +55,11 @@ class CertificateState:
         states = order.route.add_up(states)
         return Past(states[:, 0], states[:, 1:], **{name: notes[name] for name in _SUMS})
 
-    def save(self, estimator: MinimaxFilter, past: Past) -> None:
+    def save(self, estimator: MinimaxFilter, past: Past, ledger: Ledger) -> None:
         """Store the filter's present state. Collective."""
         comm, order = estimator.transport.nodes.comm, report_of(estimator).by_subdomain
         states = joined(comm, order.route.fetch(np.column_stack([past.free, past.trials])))
-        notes = {"format": FORMAT, "t": estimator.state.t}
+        notes = {"format": FORMAT, **dataclasses.asdict(ledger)}
         notes |= {name: getattr(past, name) for name in _SUMS}
         on_root(comm, lambda: folder.clear(self._path.parent, ()))
         extras = {"past.json": notes, "past.npy": states}

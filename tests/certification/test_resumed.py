@@ -82,3 +82,50 @@ def test_an_hourly_job_certifies_and_refuses_another_model(tmp_path, capsys):
     assert -0.03 < float(row["lower"]) < 0 < float(row["upper"]) < 0.03
     assert job(6.4, total=2) == 2
     assert "total was 1 and is 2" in capsys.readouterr().err
+
+
+def channel(**limits):
+    V = unit_space("interval", 8)
+    transport = dm.Transport(V, velocity=2.0, diffusivity=0.05, decay=6.0)
+    return dm.MinimaxFilter(transport, dm.Uncertainty(**limits), dt=0.05, spread=False)
+
+
+def clean_but_for(until, faulty=None, since=0.0):
+    times = np.arange(0.1, until, 0.2)
+    times = times[times > since]
+    values = np.zeros(len(times))
+    if faulty is not None:
+        values[np.argmax(times > faulty)] = -1
+    return dm.Readings(times, [0.6], values, 0.02)
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:the readings are inconsistent")
+@pytest.mark.parametrize("is_early", [False, True])
+def test_a_reading_that_changes_after_its_certificate_is_tested_again(shared_tmp, is_early):
+    """Just after the stored state, the bound on the past would explain anything."""
+    state, estimator = dm.CertificateState(shared_tmp), channel(inflow=dm.Limit(low=0, high=1))
+    assert not dm.certify(estimator, clean_but_for(3), PROBES, at=3, state=state).inconsistencies
+    stored = state.ledger(estimator).t
+    assert 0 < stored < 2.5
+    given = estimator, clean_but_for(3, stored if is_early else 2.8), PROBES
+    fresh, resumed = dm.certify(*given, at=3), dm.certify(*given, at=3, state=state)
+    assert fresh.inconsistencies and resumed.inconsistencies
+    assert resumed[0].upper == pytest.approx(fresh[0].upper, rel=3e-3)
+
+
+def test_readings_that_are_gone_are_counted_from_the_start_too(tmp_path):
+    state, estimator = dm.CertificateState(tmp_path), channel(inflow=1.0)
+    dm.certify(estimator, clean_but_for(3), PROBES, at=3, state=state)
+    with pytest.warns(UserWarning, match=r"^13 reading\(s\) that the last certificate had"):
+        dm.certify(estimator, clean_but_for(3, since=2.6), PROBES, at=[0, 3], state=state)
+
+
+@pytest.mark.parallel
+def test_a_generous_high_beside_a_total_does_not_end_the_sweep_early():
+    estimator = channel(model=dm.Limit(low=0, high=1e4, total=0.5))
+    (whole,), (cut,) = (dm.certify(estimator, None, PROBES, at=4, tight=t) for t in (False, True))
+    assert cut.initial > 0
+    assert [cut.lower, cut.upper] == pytest.approx(
+        [whole.lower, whole.upper], abs=1e-3 * whole.upper
+    )
