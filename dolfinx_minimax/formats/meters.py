@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -11,21 +11,18 @@ import numpy as np
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.flows.variables import speed_in
-from dolfinx_minimax.formats.tables.layout import TableLayout
-from dolfinx_minimax.formats.tables.names import bare, stem
+from dolfinx_minimax.formats.meter_headings import NAMES, check_degrees, choose_columns, speed_scale
+from dolfinx_minimax.formats.tables.body import read_columns
+from dolfinx_minimax.formats.tables.names import fold
 from dolfinx_minimax.formats.tables.options import TableOptions, naming, quoted
-from dolfinx_minimax.formats.tables.roles import column_error
 from dolfinx_minimax.formats.tables.series import Series
-from dolfinx_minimax.formats.tables.sources import find_header, name_of
+from dolfinx_minimax.formats.tables.sources import find_header, find_table, name_of
 from dolfinx_minimax.formats.tables.table import Table
 
-_NAMES = {
-    "u": ("u", "east", "eastward", "vx"),
-    "v": ("v", "north", "northward", "vy"),
-    "w": ("w", "up", "upward", "vz"),
-    "speed": ("speed", "windspeed", "currentspeed", "wspd", "ws", "spd"),
-    "direction": ("direction", "dir", "winddirection", "winddir", "currentdirection", "wdir", "wd"),
-}
+_PLACE = re.compile(
+    r"\b(depth|height|altitude|elevation|level|layer|bin|cell|range|distance|[xyz]|lon(gitude)?"
+    r"|lat(itude)?|easting|northing)\b"
+)
 _SIGNS = {"from": -1, "towards": 1}
 
 
@@ -60,7 +57,7 @@ def read_meter(
     direction: str | None = None,
     dimension: int = 2,
     units: str | None = None,
-    outside: str | None = None,
+    outside: str | float | None = None,
     origin: datetime | None = None,
     **options: Any,
 ) -> Meter:
@@ -75,7 +72,8 @@ def read_meter(
         dimension: That of the mesh. A 2D one drops ``w``, and a 3D one takes 0 if there is none.
         units: Those of the speeds, such as ``"knots"``, to convert to m/s. By default they are
             those that the headings state; without any, the numbers are taken as they are.
-        outside: ``"hold"``, to keep the nearest record before and after the table.
+        outside: ``"hold"``, to keep the nearest record before and after the table, or 0 for no
+            flow there.
         origin: As for :func:`read_readings`.
         **options: As for :func:`read_readings`. ``columns`` may also name ``u``, ``v``, ``w``,
             ``speed`` and ``direction``.
@@ -83,20 +81,18 @@ def read_meter(
     with naming(name_of(path)):
         if direction not in (None, *_SIGNS):
             raise InputError(f'direction must be "from" or "towards", not {direction!r}')
-        if outside not in (None, "hold"):
-            raise InputError(f'outside must be "hold" for a velocity, not {outside!r}')
+        if outside not in (None, "hold", 0) or outside is False:
+            raise InputError(f'outside must be "hold" or 0 for a velocity, not {outside!r}')
         if not isinstance(units, str | None):
             raise InputError(f'units must be text such as "m/s", not {units!r}')
         named, checked = _split_columns(options)
-        names = _choose(find_header(path, checked), named, direction, dimension)
-        tables = {
-            role: Table(
-                path,
-                dataclasses.replace(checked, columns={**checked.columns, "value": [name]}),
-                origin,
-            )
+        layout = find_header(path, checked)
+        names = choose_columns(layout, named, direction, dimension, own=not units)
+        choices = {
+            role: dataclasses.replace(checked, columns={**checked.columns, "value": [name]})
             for role, name in names.items()
         }
+        tables = {role: Table(path, choice, origin) for role, choice in choices.items()}
         values = {role: _values(role, table, units) for role, table in tables.items()}
         if direction is not None:
             speed = _SIGNS[direction] * values["speed"]
@@ -110,8 +106,14 @@ def read_meter(
             raise InputError(f"no row has a value in each of {quoted(list(names.values()))}")
         times, record = np.unique(first.times[whole], return_inverse=True)
         means = [np.bincount(record, part[whole]) / np.bincount(record) for part in parts]
+        if not np.allclose(np.array(means)[:, record], parts[:, whole], rtol=1e-9, atol=0):
+            taken = {table.index("value") for table in tables.values()}
+            sheet, *_ = find_table(path, next(iter(choices.values())), dated=origin is not None)
+            _check_one_place(sheet.lines, first, taken, first["value"].lines[whole], record)
         series = [Series(name_of(path), times, mean, zone=first.zone) for mean in means]
-        if outside:
+        if outside == 0:
+            series = [dataclasses.replace(s, before=0.0, after=0.0) for s in series]
+        elif outside:
             series = [
                 dataclasses.replace(s, before=s.values[0], after=s.values[-1]) for s in series
             ]
@@ -122,49 +124,47 @@ def _split_columns(options: dict[str, Any]) -> tuple[dict[str, str], TableOption
     """Return the columns that the user named for the velocity, and the other options."""
     named, columns = {}, options.get("columns")
     if isinstance(columns, Mapping):
-        named = {role: name for role, name in columns.items() if role in _NAMES}
+        named = {role: name for role, name in columns.items() if role in NAMES}
         options = options | {"columns": {r: name for r, name in columns.items() if r not in named}}
     if not all(isinstance(name, str) for name in named.values()):
         raise InputError(f"each of columns must be a name in quotes, not {named!r}")
     return named, TableOptions.checked(options, ("direction", "units", "outside"))
 
 
-def _choose(
-    layout: TableLayout, named: dict[str, str], direction: str | None, dimension: int
-) -> dict[str, str]:
-    """Return the name of the column of each role that is needed."""
-    words = {re.sub(r"[ _](ms|m s|mps|m s-1)$", "", stem(name)): name for name in layout.names}
-    found = {
-        role: [name for word, name in words.items() if bare(word) in usual]
-        for role, usual in _NAMES.items()
-    } | {role: [name] for role, name in named.items()}
-    needed = ["speed", "direction"] if direction else [*"uv"[:dimension]]
-    if not direction and not found["u"] and found["direction"]:
-        raise InputError(
-            'say what its directions mean: direction = "from" where the flow comes from, as is '
-            'usual for wind, or direction = "towards" where it goes, as is usual for currents'
-        )
-    for role in needed:
-        if len(found[role]) != 1:
-            raise column_error(
-                layout,
-                f"{'several columns are' if found[role] else 'no column is'} called {role}. A "
-                "meter's table has u and v, or speed and direction together with the option "
-                f'direction; name the column with columns = {{ {role} = "..." }}',
+def _check_one_place(
+    lines: Sequence[str], table: Table, taken: set[int], rows: np.ndarray, record: np.ndarray
+) -> None:
+    """Refuse rows of one time that a column tells apart, by its name or as a list of labels.
+
+    Args:
+        lines: Those of the file.
+        table: Any of the velocity's tables.
+        taken: The columns of the velocity.
+        rows: The numbers of the lines in use.
+        record: The number of the time of each.
+    """
+    others = [index for index in range(len(table.layout.names)) if index not in taken]
+    station_first = "station" in table and table.index("station") == 0
+    counts = np.bincount(record)
+    for column in read_columns(lines, table.layout, others, station_first=station_first).values():
+        cells = column.where(np.isin(column.lines, rows)).cells
+        labels, pairs = list(dict.fromkeys(cells)), len(set(zip(record, cells, strict=True)))
+        is_label = pairs == len(cells) and len(labels) <= counts.max()
+        if is_label or (pairs > len(counts) and _PLACE.search(fold(column.name))):
+            raise InputError(
+                "a velocity is the record of one meter at one place, but rows of one time differ "
+                f'in column "{column.name}", which has {quoted(labels)}; choose with where = '
+                f'{{ "{column.name}" = "{labels[0]}" }}, or average them first'
             )
-    return {role: found[role][0] for role in needed + ["w"] * (dimension == 3 and bool(found["w"]))}
 
 
 def _values(role: str, table: Table, units: str | None) -> np.ndarray:
     """Return a column in radians, or in metres a second if its unit is known."""
-    name, values = table.layout.names[table.index("value")], table.values
-    in_name = re.search(r"[(\[]\s*(.*?)\s*[)\]]", name)
-    stated = table.layout.units[table.index("value")] or (in_name[1] if in_name else "")
+    heading, values = table["value"].heading, table.values
     if role == "direction":
-        if stated.lower().startswith("rad"):
-            raise InputError(f'column "{name}" is in radians; give directions in degrees')
+        check_degrees(heading)
         table["value"].refuse(np.abs(values) > 360, "is no direction; list it under missing")
         return np.radians(values)
     if role == "speed":
         table["value"].refuse(values < 0, "is a negative speed; list it under missing")
-    return values * speed_in(unit, name) if (unit := units or stated) else values
+    return values * (speed_in(units, heading) if units else speed_scale(heading))

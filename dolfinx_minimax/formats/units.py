@@ -21,6 +21,15 @@ SECONDS_IN = {
     "microseconds": 1e-6,
     "nanoseconds": 1e-9,
 }
+# In metres a second: the speeds that are not spelt as one of those lengths over a time.
+SPEEDS = {
+    **dict.fromkeys(["knot", "knots", "kt", "kts", "kn"], 1852 / 3600),
+    **dict.fromkeys(["mph", "mi/h", "mi/hr", "miles/hour", "miles per hour"], 0.44704),
+    **dict.fromkeys(["kph", "kmh", "kmph"], 1e3 / 3600),
+    "mps": 1.0,
+    "cmps": 1e-2,
+    "fps": 0.3048,
+}
 
 
 def check_units(units: object) -> dict[str, str]:

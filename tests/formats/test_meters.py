@@ -40,9 +40,60 @@ def test_columns_and_units_can_be_named(tmp_path):
         ("time,u,v\n0,1,1\n", {"direction": "from"}, "no column is called speed"),
         ("time,u\n0,1\n", {}, "no column is called v"),
         ("time,u (furlongs),v\n0,1,1\n", {}, "not a known speed"),
+        ('time,"u, Bft",v\n0,1,1\n', {}, "not a known speed.*convert"),
+        ("time,u (2 m) [m/s],u (9 m) [m/s],v\n0,1,2,1\n", {}, "could each give u"),
+        ("time,u,v,w (a),w (b)\n0,1,2,1,1\n", {"dimension": 3}, "could each give w"),
+        ('time,speed,"dir, rad"\n0,1,1\n', {"direction": "from"}, "in radians"),
+        ("time,u,v\n0,1,1\n", {"outside": 2.0}, '"hold" or 0'),
         ("time,u,v\n5,0,0\n9,1,1\n", {}, "a value is needed at t = 0"),
     ],
 )
 def test_a_record_that_could_be_misread_is_refused(tmp_path, text, options, message):
     with pytest.raises(dm.InputError, match=message):
         read(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize(
+    ("heading", "scale"),
+    [
+        ("Speed, cm/s", 0.01),
+        ("speed_cm_s", 0.01),
+        ("speed [cm s⁻¹]", 0.01),
+        ("Wind Speed km/h", 1 / 3.6),
+        ("speed (10 min avg) [kph]", 1 / 3.6),
+        ("windspeedmph", 0.44704),
+        ("speed_knots", 1852 / 3600),
+        ("speed (ms-1)", 1),
+        ("speed (mms-1)", 0.001),
+        ("Speed, mean", 1),
+    ],
+)
+def test_a_unit_counts_wherever_the_heading_has_it(tmp_path, heading, scale):
+    text = f'time,"{heading}",direction\n0,10,90\n'
+    assert read(tmp_path, text, direction="towards") == pytest.approx([10 * scale, 0])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,speed,direction (deg),direction (std)\n0,1,90,5\n",
+        "time,speed [m/s] avg,speed [m/s] max,direction\n0,1,9,90\n",
+        "time,speed (m/s),speed (cm/s),direction\n0,1,100,90\n",
+    ],
+)
+def test_spreads_and_extremes_are_passed_over(tmp_path, text):
+    assert read(tmp_path, text, direction="towards") == pytest.approx([1, 0])
+
+
+@pytest.mark.parametrize(("name", "later"), [("Depth (m)", 9.1), ("Tiefe", 9)])
+def test_rows_of_several_places_are_not_averaged(tmp_path, name, later):
+    text = f"time,{name},u,v\n0,1,2,0\n0,9,4,0\n5,1,2,0\n5,{later},4,0\n"
+    with pytest.raises(dm.InputError, match=f'differ in column "{name[:5]}.*where'):
+        read(tmp_path, text)
+    assert read(tmp_path, text, where={name: "1"}) == pytest.approx([2, 0])
+
+
+def test_samples_under_a_coarse_clock_are_averaged_and_may_end_in_still_water(tmp_path):
+    text = "time,depth,temp,u,v\n0,1,7.1,2,0\n0,1,7.2,4,0\n5,2,7.3,2,0\n"
+    assert read(tmp_path, text) == pytest.approx([3, 0])
+    assert read(tmp_path, text, 9.0, outside=0.0) == pytest.approx([0, 0])

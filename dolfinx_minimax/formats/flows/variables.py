@@ -7,7 +7,7 @@ from typing import Any
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.netcdf import named_in, text
-from dolfinx_minimax.formats.units import METRES_IN, SECONDS_IN
+from dolfinx_minimax.formats.units import METRES_IN, SECONDS_IN, SPEEDS
 
 # In order of preference. East and north come first, since they need no knowledge of the grid.
 _STANDARD_NAMES = [
@@ -187,12 +187,16 @@ def _scale(variable: Any, units: str | None) -> float:
 def speed_in(units: str, name: str) -> float:
     """Return the metres a second in one of these units, which a variable of this name has."""
     spelling = units.lower().strip()
-    if spelling in ("knot", "knots", "kt", "kts", "kn"):
-        return 1852 / 3600
-    length, time = "|".join(METRES_IN), "|".join(SECONDS_IN)
+    if spelling in SPEEDS:
+        return SPEEDS[spelling]
+    # The longest first, or mms-1 would be metres a millisecond.
+    length, time = "|".join(sorted(METRES_IN, key=len, reverse=True)), "|".join(SECONDS_IN)
     quotient = re.fullmatch(rf"({length})\s*(?:/|[ _]per[ _])\s*({time})", spelling)
     product = re.fullmatch(rf"({length})[ .*]*({time})(?:\^|\*\*)?-1", spelling)
     if match := quotient or product:
         return METRES_IN[match[1]] / SECONDS_IN[match[2]]
     found = f"the units '{units}', which are not a known speed" if units else "no units"
-    raise InputError(f"'{name}' has {found}. Set units, for example to 'm/s' or 'cm/s'")
+    raise InputError(
+        f"'{name}' has {found}. Set units to what its numbers are in, such as 'm/s', 'cm/s', "
+        "'knots' or 'mph', or else convert them first"
+    )
