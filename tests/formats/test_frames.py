@@ -105,7 +105,54 @@ def test_a_case_in_3d_takes_its_mesh_and_its_flow_from_a_series(tmp_path, capsys
         dm.Case(tmp_path / "case.toml").build()
 
 
-def test_doubtful_and_damaged_series_are_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("shape", "degree"),
+    [("triangle", 3), ("triangle", 5), ("quadrilateral", 4), ("tetrahedron", 3), ("hexahedron", 3)],
+)
+def test_a_high_degree_is_exact_for_its_polynomials(shape, degree, tmp_path):
+    mesh = write_series(tmp_path / "u.pvd", SHAPES[shape], degree)
+    points = np.hstack([POINTS, mesh.geometry.x.T])
+    expected = current(points, 1, degree)[: mesh.topology.dim]
+    assert_allclose(dm.read_flow(tmp_path / "u.pvd")(points, 1), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize(("names", "start"), [("up", 0.0), ("ff", 0.5)])
+def test_a_mesh_and_other_fields_may_be_written_beside_the_current(names, start, tmp_path):
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    u, p = (
+        dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=name)
+        for name, element in zip(names, [("Lagrange", 2, (2,)), ("Lagrange", 1)], strict=True)
+    )
+    p.x.array[:] = 7
+    with dolfinx.io.VTKFile(mesh.comm, path := tmp_path / "u.pvd", "w") as file:
+        file.write_mesh(mesh)
+        for t in (start, 2.0):
+            u.interpolate(lambda x, t=t: current(x, t, 2)[:2])
+            file.write_function(u, t)
+            file.write_function(p, t)
+        file.write_function(p, 3.0)
+    flow = dm.read_flow(path)
+    assert (flow.start, flow.end) == (start, 2)
+    assert_allclose(flow(POINTS, 1), current(POINTS, 1, 2)[:2], atol=1e-6)
+    assert_allclose(dm.read_depth(path, variables=names[1])(POINTS, 3), 7)
+    assert cell_count(dm.read_mesh(path, MPI.COMM_SELF).mesh) == 8
+
+
+def test_a_flow_on_mixed_cells_in_xdmf(tmp_path):
+    def item(shape, numbers):
+        return f'<DataItem Dimensions="{shape}">{numbers}</DataItem>'
+
+    points = item("5 2", "0 0  1 0  1 1  0 1  2 0")
+    cells = item(13, "2 2 0 1  5 0 1 2 3  4 1 4 2")
+    (tmp_path / "u.xdmf").write_text(
+        f'<Xdmf><Grid><Topology TopologyType="Mixed">{cells}</Topology><Geometry>{points}'
+        f'</Geometry><Attribute Name="u">{points}</Attribute></Grid></Xdmf>'
+    )
+    at = np.array([[0.3, 1.2, 0.5], [0.6, 0.3, 0]])
+    assert_allclose(dm.read_flow(tmp_path / "u.xdmf")(at, 0), at, atol=1e-9)
+
+
+def test_doubtful_and_damaged_series_are_refused(tmp_path, caplog):
     for name in ("u.pvd", "u.xdmf"):
         write_series(tmp_path / name, SHAPES.triangle)
     with pytest.raises(dm.InputError, match=r"no field 'v'.*w, depth"):
@@ -118,6 +165,9 @@ def test_doubtful_and_damaged_series_are_refused(tmp_path):
     for name in ("u.pvd", "u.xdmf"):
         with pytest.raises(dm.InputError, match="cut off"):
             dm.read_flow(tmp_path / name)(POINTS, 2)
+    with pytest.raises(dm.InputError, match="cut off"):
+        dm.read_flow(last)
+    assert not caplog.records
 
 
 def test_copies_of_a_node_that_differ_by_rounding_are_one(tmp_path):

@@ -10,17 +10,21 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.errors import InputError, require
+from dolfinx_minimax.formats.flows.high_order import refit
 from dolfinx_minimax.formats.flows.stencil import Stencil
 from dolfinx_minimax.formats.flows.times import TimeAxis
 from dolfinx_minimax.formats.flows.variables import speed_in
 from dolfinx_minimax.formats.geography import Projection
 from dolfinx_minimax.formats.models.files import Output
 from dolfinx_minimax.formats.models.vtk import (
+    Field,
     Frames,
     cell_dimensions,
     dimension_of,
+    fields_of,
     first_copies,
     vtk_frames,
+    vtk_samples,
 )
 from dolfinx_minimax.formats.models.xdmf_series import xdmf_frames
 from dolfinx_minimax.formats.opening import blaming
@@ -71,6 +75,7 @@ class SolverMesh:
         number, part, squared = reference(0), reference(0), reference(0.0)
         nodes: list[int] = []
         weights, counts = [], np.zeros(len(places) + 1, dtype=int)
+        kinds = np.zeros(len(places), dtype=int)
         for row, place in enumerate(places.tolist(), start=1):
             if self._locator.FindCell(place, 0.0, cell, part, local, shapes) < 0:
                 self._locator.FindClosestPoint(place, nearest, cell, number, part, squared)
@@ -81,10 +86,12 @@ class SolverMesh:
                 cell.EvaluatePosition(nearest, [0.0] * 3, part, local, squared, own)
                 shapes[: len(own)] = own
             counts[row] = count = cell.GetNumberOfPoints()
+            kinds[row - 1] = cell.GetCellType()
             nodes += map(cell.GetPointId, range(count))
             weights += shapes[:count]
         shape = len(places), len(self._nodes)
         matrix = sparse.csr_array((weights, np.array(nodes, dtype=int), counts.cumsum()), shape)
+        refit(matrix, kinds, self._nodes, places)
         return Stencil(matrix @ self._to_nodes, counts[1:] == 0)
 
     def _cells_to_nodes(self) -> sparse.csr_array:
@@ -136,23 +143,33 @@ def read_frames(
 ) -> tuple[list[_FrameSource], SolverMesh]:
     """Find a current or a depth in VTK or XDMF files. Units are SI, unless they are given."""
     usual, series = _DEPTHS if depth else _CURRENTS, []
+    with blaming(first := files[0].name):
+        samples = (
+            vtk_samples(first)
+            if files[0].kind == "vtk"
+            else [xdmf_frames(first, list(names or usual)).read(0)]
+        )
+        fields, on_cells = _choose(samples, names, usual, depth)
+        chosen = [name for name, _ in fields]
+        del samples
     for file in files:
         with blaming(file.name):
             if file.kind not in FRAME_FORMATS:
-                raise InputError(f"its format is not that of {files[0].name}. List one series")
+                raise InputError(f"its format is not that of {first}. List one series")
             frames = (
-                vtk_frames(file.name, is_alone=len(files) == 1)
+                vtk_frames(file.name, len(files) == 1, fields)
                 if file.kind == "vtk"
-                else xdmf_frames(file.name, list(names or usual))
+                else xdmf_frames(file.name, chosen)
             )
             if frames.times is None and len(files) > 1:
                 raise InputError("it has no time of its own. Give the .pvd or .series file")
             series.append(frames)
-    with blaming(files[0].name):
+    with blaming(first):
         grid = series[0].read(0)
-        chosen, on_cells = _choose(grid, names, usual, depth)
         mesh = SolverMesh(grid, on_cells)
         data = grid.cell_data if on_cells else grid.point_data
+        if absent := [name for name in chosen if name not in data]:
+            raise InputError(f"frame 1 lacks '{absent[0]}'. Save it at every time")
         count, width = np.column_stack([data[name] for name in chosen]).shape
         if width != 1 if depth else not mesh.dimension <= width <= 3:
             wanted = "one number" if depth else f"{mesh.dimension} components"
@@ -168,20 +185,28 @@ def read_frames(
 
 
 def _choose(
-    grid: Any, names: Sequence[str] | None, usual: list[str], depth: bool
-) -> tuple[list[str], bool]:
+    grids: list[Any], names: Sequence[str] | None, usual: list[str], depth: bool
+) -> tuple[list[Field], bool]:
     """Return the fields to read, and whether they lie in the cells. Those at nodes come first."""
-    fields = {**grid.cell_data, **grid.point_data}
+    at_nodes = fields_of(*(grid.point_data for grid in grids))
+    in_cells = fields_of(*(grid.cell_data for grid in grids))
+    fields = in_cells | at_nodes
     if names is None:
-        fitting = [name for name, values in fields.items() if (values[0].size == 1) == depth]
-        vectors = [name for name in fitting if not depth and fields[name][0].size <= 3]
+        fitting = [name for name, is_scalar in fields if is_scalar == depth]
+        vectors = [name for name in fitting if not depth and fields[name, False] <= 3]
         names = [name for name in fitting if name in usual] or vectors
         names = names if len(names) == 1 else []
-    for data, on_cells in ((grid.point_data, False), (grid.cell_data, True)):
-        if names and all(name in data for name in names):
-            return list(names), on_cells
-    problem = f"there is no field '{names[0]}'" if names else "no single field is plainly the one"
-    raise InputError(f"{problem}. Set variables to one of: {', '.join(fields) or 'none'}")
+    scalars = depth or len(names) > 1
+    chosen = [(name, scalars if (name, scalars) in fields else not scalars) for name in names]
+    for data, on_cells in ((at_nodes, False), (in_cells, True)):
+        if chosen and all(field in data for field in chosen):
+            return chosen, on_cells
+    absent = next((field[0] for field in chosen if field not in fields), None)
+    problem = f"there is no field '{absent}'" if absent else "no single field is plainly the one"
+    if chosen and not absent:
+        problem = "one component lies at the nodes, and another in the cells"
+    offered = ", ".join(dict.fromkeys(name for name, _ in fields))
+    raise InputError(f"{problem}. Set variables to one of: {offered or 'none'}")
 
 
 def _axis(frames: Frames) -> TimeAxis | None:
