@@ -14,10 +14,7 @@ def workbook_sheets(path: Path) -> list[Sheet]:
     try:
         with path.open("rb") as file:
             book = calamine.CalamineWorkbook.from_filelike(file)
-        tables = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-            for name in book.sheet_names
-        }
+        tables = {name: _rows(book.get_sheet_by_name(name)) for name in book.sheet_names}
     except calamine.CalamineError as error:
         raise InputError(
             f"it is an archive, or a workbook that is damaged, cut off or locked ({error}); "
@@ -36,6 +33,8 @@ def is_dataframe(given: object) -> bool:
 def dataframe_sheet(frame: Any) -> Sheet:
     """Return the columns, and an index that has a name or holds times."""
     frame = frame.to_frame(frame.name or "value") if frame.ndim == 1 else frame
+    if hasattr(frame.index, "to_timestamp"):  # periods, which count from their start
+        frame = frame.to_timestamp()
     if frame.index.dtype.kind in "Mm" and frame.index.name is None:
         frame = frame.rename_axis("time")
     is_wanted = [name is not None and name not in frame.columns for name in frame.index.names]
@@ -48,6 +47,16 @@ def dataframe_sheet(frame: Any) -> Sheet:
     ]
     # After an empty first cell, no row can be taken for a comment or a total.
     return Sheet(as_lines(("", *row) for row in [frame.columns, *zip(*columns, strict=True)]))
+
+
+def _rows(sheet: Any) -> list[list[Any]]:
+    """Return the cells of a sheet. One that is merged over several rows stands in each."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, _) in getattr(sheet, "merged_cell_ranges", None) or ():
+        for row in rows[top + 1 : bottom + 1]:
+            if left < len(row) and any(cell != "" for cell in row):
+                row[left] = rows[top][left]
+    return rows
 
 
 def _text(cell: Any) -> object:
