@@ -13,6 +13,7 @@ from dolfinx_minimax.formats.tables.cells import Column, is_data
 from dolfinx_minimax.formats.tables.layout import COMMENT, SPACES, TableLayout, split_words
 
 _EMPTY = ' \t\xa0,;|"'
+_SIGN = re.compile(r'[<≤]=?["\s,;|]|[<≤]=?$')
 _SUMMARY = re.compile(r'"?(grand total|totals?|sum|summe|average|mean)\b:?"?[,;|\t]', re.IGNORECASE)
 
 
@@ -37,6 +38,16 @@ def read_columns(
         index: Column(layout.names[index], layout.units[index], column, line_numbers)
         for index, column in cells.items()
     }
+
+
+def find_signs(lines: Sequence[str], layout: TableLayout) -> set[int]:
+    """Return the columns in which some row has a lone ``<``, and the first rows have no number."""
+    found: set[int] = set()
+    for number, line in enumerate(islice(lines, layout.body, None), layout.body + 1):
+        if ("<" in line or "≤" in line) and _SIGN.search(line) and not COMMENT.match(line):
+            cells = _split(number, line, layout)[: len(layout.names)]
+            found.update(i for i, cell in enumerate(cells) if cell.strip() in ("<", "<=", "≤"))
+    return {index for index in found if not is_data(layout.first_cell(index))}
 
 
 def _data_lines(

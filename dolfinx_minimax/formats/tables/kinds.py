@@ -1,6 +1,7 @@
 """The rows of a long table that ``where`` picks, which have to be of one quantity."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -59,7 +60,19 @@ def rows_with(column: Column, wanted: Sequence[str | float]) -> np.ndarray:
                 f'no row has {quoted([str(each)])} in column "{column.name}"; choose from '
                 f"{quoted(sorted(cells))}"
             )
+    warn_of_merged(column)
     return np.array([cell in chosen for cell in column.cells], bool)
+
+
+def warn_of_merged(column: Column) -> None:
+    """Warn if rows are picked by labels that each head a block, as merged cells do once saved."""
+    labels = list(filter(None, column.cells))
+    if labels and column.cells[0] and len(set(labels)) == len(labels) <= len(column.cells) / 2:
+        warnings.warn(
+            f'column "{column.name}" gives each label once, and the rows with an empty cell are '
+            "left out; if they belong to the label above them, fill it in",
+            stacklevel=2,
+        )
 
 
 def check_one_kind(

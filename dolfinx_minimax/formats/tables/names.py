@@ -52,6 +52,7 @@ _REMARK = re.compile(r"[(\[{,].*|\s/.*|\s[-+]\d\d:?\d\d$|(?<=.)(utc|gmt)(?![a-z]
 _UNIT_SUFFIX = re.compile(
     r"[ /](s|seconds|min|minutes|h|hours|d|days|local|[ck]?m|deg|pp[mbt]|[mμun]?g[ /]?(l|m3)) ?$"
 )
+_HUMP = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Za-z\d])(?=[A-Z][a-z]{2})")
 
 
 def fold(name: str) -> str:
@@ -67,6 +68,13 @@ def stem(name: str) -> str:
 def bare(name: str) -> str:
     """Return a name without its units and punctuation: ``Date/Time (UTC)`` gives ``datetime``."""
     return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", stem(name)))
+
+
+def words(name: str) -> list[str]:
+    """Return the words of a name but for its units: ``waterTemp (°C) QC`` gives three."""
+    name = re.sub(r"(?i)[(\[](?!(qc|flag)[)\]])[^)\]]*[)\]]", " ", name).replace("(", " ")
+    name = _UNIT_SUFFIX.sub("", stem(_HUMP.sub(" ", name)))
+    return re.findall(r"[^\W_]+", re.sub(r"(qaqc|qc|flags?)\b", r" \1", name))
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[int]:

@@ -3,41 +3,21 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
-from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, Column
-from dolfinx_minimax.formats.tables.names import bare, fold, stem
+from dolfinx_minimax.formats.tables import verdicts
+from dolfinx_minimax.formats.tables.cells import MISSING_WORDS, Column, is_data
+from dolfinx_minimax.formats.tables.limits import read_limits
+from dolfinx_minimax.formats.tables.names import bare, fold
 from dolfinx_minimax.formats.tables.numbers import NumberStyle
 from dolfinx_minimax.formats.tables.options import TableOptions, quoted
+from dolfinx_minimax.formats.tables.verdicts import BAD, BELOW, GOOD, code_of
 
-GOOD, BELOW, BAD = range(3)
-
-_FLAG = r"(qc|qa ?qc|qf|quality( control)?)( ?(flags?|agg|code))?|flags?|qartod.*"
-# Remarks are mostly about other things, so only those that are understood count.
-_REMARK = (
-    r"cd|(result)?(measure)?qualifiers?(code|notation)?"
-    r"|remark(code|cd)|(result)*detectioncondition(text)?|(result)?(measure)?status(identifier)?"
-)
-_LIMIT = re.compile(
-    r"(method)?detectionlimit(measurea)?|detectionquantitationlimitmeasuremeasurevalue"
-    r"|(reporting|quantitation|quantification)limit|limitofdetection|lod|loq|mdl"
-)
-_NOT_DETECTED = re.compile(
-    r"<.*|[<≤]? ?(n\.?d\.?|b[dqr]l|lo[dq]|mdl)|no[nt][ -]?(detect(ed)?|present)|.*below.*"
-    r"|detected not quantified"
-)
-_FAILED = re.compile(
-    r"bad|fail|suspect|missing|invalid|reject|question|doubt|erroneous|not.?(ok|good)"
-)
-_PASSED = re.compile(
-    r"good|pass|\bok\b|valid|accept|approved|provisional|not.evaluated|unknown|no.qc|nominal"
-    r"|interpolated|changed"
-)
-# The scales of QARTOD and Copernicus agree this far.
-_CODES = {**dict.fromkeys("012578", GOOD), **dict.fromkeys("349", BAD), "6": BELOW}
-_NERRS = re.compile(r"<(-?\d)>(.*)")
+# What yes and no mean in each kind of column that asks a question.
+_QUESTIONS = {"detected": (GOOD, BELOW), "censored": (BELOW, GOOD), "valid": (GOOD, BAD)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,49 +35,23 @@ class Values:
     below: np.ndarray
 
 
-def is_about_quality(name: str) -> bool:
-    """Return whether a column holds flags, remarks or limits, of whatever quantity."""
-    ending = re.search(rf"(^| )({_FLAG}|{_REMARK})$|^f ", stem(name))
-    return bool(ending or re.fullmatch(_REMARK, bare(name)) or _LIMIT.fullmatch(bare(name)))
-
-
-def find_quality(names: Sequence[str], free: Sequence[str], value: int) -> dict[str, list[int]]:
-    """Return the "flag", "remark" and "limit" columns that go with the column of the values."""
-    own = re.escape(stem(names[value]))
-
-    def find(kind: str, prefix: str = "") -> list[int]:
-        attached = re.compile(rf"{own} ({kind})|({prefix or kind}) {own}")
-        found = [index for index, name in enumerate(free) if attached.fullmatch(stem(name))]
-        general = [index for index, name in enumerate(free) if re.fullmatch(kind, bare(name))]
-        # Where each quantity is followed by a column of the same name, only the next one counts.
-        is_repeated = len({fold(free[index]) for index in general}) < len(general)
-        return found or [index for index in general if index == value + 1 or not is_repeated]
-
-    limits = find(_LIMIT.pattern)[:1]
-    return {"flag": find(_FLAG, f"f|q|{_FLAG}"), "remark": find(_REMARK), "limit": limits}
-
-
 def read_values(
     columns: Mapping[str, Sequence[Column]],
     style: NumberStyle,
     options: TableOptions,
     missing: Sequence[str | float],
 ) -> Values:
-    """Read the column "value", heeding those that :func:`find_quality` has found."""
+    """Read the column "value", heeding those that :func:`find_companions` has found."""
     column = columns["value"][0]
     gaps = MISSING_WORDS | {mark.strip().lower() for mark in missing if isinstance(mark, str)}
     # Values repeat, so each spelling is looked at once.
     kinds = {
-        cell: None
-        if cell.lower() in gaps
-        else bool(_NOT_DETECTED.fullmatch(cell.lower().replace("≤", "<")))
+        cell: None if cell.lower() in gaps else verdicts.is_not_detected(cell)
         for cell in set(column.cells)
     }
     is_filled = np.array([kinds[cell] is not None for cell in column.cells], bool)
     says_below = np.array([bool(kinds[cell]) for cell in column.cells], bool)
-    verdicts = [says_below * BELOW, *map(_remarks, columns.get("remark", ()))]
-    verdicts += [_flags(each, is_filled, options.good_flags) for each in columns.get("flag", ())]
-    verdict = np.max(verdicts, axis=0)
+    verdict = np.max([says_below * BELOW, *_judge(columns, is_filled, options.good_flags)], axis=0)
     below, flagged = verdict == BELOW, verdict == BAD
 
     cells = list(column.cells)
@@ -107,7 +61,9 @@ def read_values(
     numbers = style.measurements(dataclasses.replace(column, cells=cells), missing)
     if below.any():
         candidates = [np.where(says_below, numbers, np.nan)[below]]
-        candidates += [style.parse(each.where(below)) for each in columns.get("limit", ())]
+        units = [each.where(is_filled | below) for each in columns.get("unit", ())]
+        for limits in columns.get("limit", ()):
+            candidates.append(read_limits(limits, below, column, units, style))
         candidates += [numbers[below], np.full(below.sum(), options.detection_limit or np.nan)]
         stacked = np.array(candidates)
         numbers[below] = stacked[(stacked > 0).argmax(axis=0), np.arange(below.sum())] / 2
@@ -119,63 +75,111 @@ def read_values(
     return Values(numbers, flagged, below)
 
 
-def _remarks(column: Column) -> np.ndarray:
-    def verdict(cell: str) -> int:
-        if cell.lower() in MISSING_WORDS:
+def _judge(
+    columns: Mapping[str, Sequence[Column]], is_filled: np.ndarray, good: Sequence[str] | None
+) -> list[np.ndarray]:
+    """Return what each column beside the values says of each row."""
+    flags = list(columns.get("flag", ()))
+    remarks = [*columns.get("remark", ()), *columns.get("status", ())]
+    found = [_each(each, verdicts.of_sign) for each in columns.get("sign", ())]
+    for kind, (yes, no) in _QUESTIONS.items():
+        answer = partial(verdicts.of_answer, yes=yes, no=no)
+        for column in columns.get(kind, ()):
+            numbers = {code for code in _codes(column) if is_data(code.lstrip("< "))}
+            if numbers <= {"0", "1"}:
+                found.append(_each(column, answer))
+            elif not re.search("[.,]", "".join(numbers)):  # else it is measured, as neodymium is
+                flags.append(column)
+    allowed = None if good is None else {code_of(str(flag)) for flag in good}
+    listed: list[Column] = []
+    if allowed is not None and not flags:
+        listed = [each for each in remarks if allowed & _codes(each)] or remarks
+        if not listed:
+            _warn("good_flags has no effect, since no column of flags was found; set")
+    for column in remarks:
+        if column in listed:
+            found.append(_listed(column, _remark_in(column), allowed or set()))
+        elif _is_numbered(column):
+            found.append(_flags(column, is_filled, is_remark=True))
+        else:
+            found.append(_each(column, _remark_in(column)))
+    for column in flags:
+        if allowed is None:
+            found.append(_flags(column, is_filled, is_remark=False))
+        else:
+            found.append(_listed(column, _flag_in(column), allowed) * is_filled)
+    for column in columns.get("unsure", ()):
+        if any(verdicts.of_flag(cell) != GOOD for cell in set(column.where(is_filled).cells)):
+            _warn(f'column "{column.name}" is ignored; if it flags the values, set', column.name)
+    return found
+
+
+def _warn(problem: str, name: str = "...") -> None:
+    warnings.warn(f'{problem} columns = {{ flag = "{name}" }}', stacklevel=2)
+
+
+def _each(column: Column, judge: Callable[[str], int | None]) -> np.ndarray:
+    found = {cell: judge(cell) or GOOD for cell in set(column.cells)}
+    return np.array([found[cell] for cell in column.cells], int)
+
+
+def _codes(column: Column) -> set[str]:
+    return {code_of(cell) for cell in set(column.cells) if cell.lower() not in MISSING_WORDS}
+
+
+def _is_numbered(remarks: Column) -> bool:
+    """Return whether a status or a qualifier is a numeric flag. The USGS's numbers are none."""
+    codes = _codes(remarks)
+    return all(code.lstrip("-").isdigit() for code in codes) and not _is_of_usgs(remarks)
+
+
+def _is_of_usgs(column: Column) -> bool:
+    return bare(column.name).endswith("cd")
+
+
+def _remark_in(column: Column) -> Callable[[str], int]:
+    is_status, of_usgs = "status" in bare(column.name), _is_of_usgs(column)
+
+    def judge(cell: str) -> int:
+        if is_status and cell == "below limit":  # in readings.csv, which has halved it already
             return GOOD
-        words = re.split(r"[\s:;,]+", cell)
-        # R is "rejected" from a laboratory, but "revised" from the USGS.
-        is_rejected = "R" in words and not bare(column.name).endswith("cd")
-        if is_rejected or re.search(">|above|reject|bad|fail|invalid", cell.lower()):
-            return BAD
-        if "status" in bare(column.name):  # in readings.csv, a limit is halved already
+        return verdicts.of_remark(cell, of_usgs=of_usgs)
+
+    return judge
+
+
+def _flag_in(column: Column) -> Callable[[str], int | None]:
+    """U is "undetected" beside a laboratory's J, but elsewhere it may be "unchecked"."""
+    codes = _codes(column)
+    is_of_lab = codes & {"j", "uj"} and all(re.fullmatch("[<>ubjr]+|nd", code) for code in codes)
+    return verdicts.of_remark if is_of_lab else verdicts.of_flag
+
+
+def _listed(column: Column, judge: Callable[[str], int | None], allowed: set[str]) -> np.ndarray:
+    def by_list(cell: str) -> int:
+        if cell.lower() in MISSING_WORDS - {"missing"}:
             return GOOD
-        return (
-            BELOW if {"<", "U", "UJ"} & {*words} or _NOT_DETECTED.fullmatch(cell.lower()) else GOOD
-        )
+        if judge(cell) == BELOW:
+            return BELOW
+        return GOOD if allowed & {code_of(cell), cell.lower()} else BAD
 
-    verdicts = {cell: verdict(cell) for cell in set(column.cells)}
-    return np.array([verdicts[cell] for cell in column.cells], int)
+    return _each(column, by_list)
 
 
-def _flags(column: Column, is_filled: np.ndarray, good: Sequence[str] | None) -> np.ndarray:
-    used = dict.fromkeys(column.where(is_filled).cells)
-    verdicts = {cell: _verdict(cell) for cell in used}
-    codes = {_code(cell) for cell in used if cell.lower() not in MISSING_WORDS}
-    if good is not None:
-        allowed = {_code(str(flag)) for flag in good}
-        for cell, verdict in verdicts.items():
-            if verdict != BELOW and cell.lower() not in MISSING_WORDS:
-                verdicts[cell] = GOOD if allowed & {_code(cell), cell.lower()} else BAD
-    elif None in verdicts.values() or (codes == {"0", "1"} and _may_be_boolean(column)):
+def _flags(column: Column, is_filled: np.ndarray, *, is_remark: bool) -> np.ndarray:
+    used, judge = column.where(is_filled), _flag_in(column)
+    found, codes = {cell: judge(cell) for cell in set(used.cells)}, _codes(used)
+    # A 1 may mean "flagged" and not "good", and a status may count anything.
+    is_boolean = codes == {"0", "1"} and not re.search("qc|qartod|^f ", fold(column.name))
+    if None in found.values() or is_boolean or (is_remark and not codes <= {*"012349"}):
+        # Words keep their meaning on an unknown scale, but numbers do not.
+        found = {cell: each for cell, each in found.items() if re.search("[A-Za-z<]{2}|<", cell)}
+        if any(found.values()):
+            codes -= {code_of(cell) for cell, each in found.items() if each is not None}
         warnings.warn(
             f'column "{column.name}" has the quality flags {quoted(sorted(codes))}, whose meaning '
-            "is not certain, so all readings are used; list the good ones in good_flags = [...]",
+            f"is not certain, so {'their' if any(found.values()) else 'all'} readings are used; "
+            "list the good ones in good_flags = [...]",
             stacklevel=2,
         )
-        verdicts = {}
-    return np.array([verdicts.get(cell) or GOOD for cell in column.cells], int) * is_filled
-
-
-def _may_be_boolean(column: Column) -> bool:
-    """Return whether 1 may mean "flagged", and not "good"."""
-    return not re.search("qc|qartod|^f ", fold(column.name))
-
-
-def _code(cell: str) -> str:
-    """Return the number in "1.0", "<1> [SCC]" or "1 good_data", and anything else as it is."""
-    number = re.fullmatch(r"<?(-?\d+)(\.0*)?(e\+0+)?(>.*| .*)?", cell)
-    return number[1] if number else cell.lower()
-
-
-def _verdict(cell: str) -> int | None:
-    words = cell.lower()
-    if words in MISSING_WORDS - {"missing"}:
-        return GOOD
-    if nerrs := _NERRS.fullmatch(cell):
-        return BELOW if "SBL" in nerrs[2] else BAD if int(nerrs[1]) < 0 else GOOD
-    if _NOT_DETECTED.fullmatch(words):
-        return BELOW
-    if _FAILED.search(words) or _PASSED.search(words):
-        return BAD if _FAILED.search(words) else GOOD
-    return None if re.search(" [a-z]", words) else _CODES.get(_code(cell))
+    return _each(column, found.get) * is_filled

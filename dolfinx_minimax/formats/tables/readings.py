@@ -56,6 +56,7 @@ def read_readings(
             projection = None
         if at is None:
             points = _points_in_columns(table, geographic=projection is not None)
+            table.check_one_series(points)
         else:
             points = _points_at(at, table, geographic=projection is not None)
         if projection is not None:

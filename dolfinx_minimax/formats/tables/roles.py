@@ -1,10 +1,12 @@
 """Which column plays which role."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import pairwise
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats.tables.cells import MIDNIGHT
+from dolfinx_minimax.formats.tables.cells import MIDNIGHT, is_data
+from dolfinx_minimax.formats.tables.companions import find_companions, is_about_quality, kind_of
 from dolfinx_minimax.formats.tables.kinds import find_kinds, is_about_kinds
 from dolfinx_minimax.formats.tables.layout import TableLayout
 from dolfinx_minimax.formats.tables.names import (
@@ -17,21 +19,26 @@ from dolfinx_minimax.formats.tables.names import (
     matching,
 )
 from dolfinx_minimax.formats.tables.options import quoted
-from dolfinx_minimax.formats.tables.quality import find_quality, is_about_quality
-from dolfinx_minimax.formats.tables.stated_zones import is_about_zones, is_zone
+from dolfinx_minimax.formats.tables.stated_zones import is_about_zones, is_in_utc, is_zone
+from dolfinx_minimax.formats.tables.verdicts import is_not_detected
 
 _CLOCK = re.compile(r"\d{1,2}:\d\d")
 _DAY = re.compile(r"\d+([-/.])\w+\1\d\d")
 
 
 def find_roles(
-    layout: TableLayout, columns: Mapping[str, Sequence[str]], *, dated: bool
+    layout: TableLayout,
+    columns: Mapping[str, Sequence[str]],
+    signs: Collection[int],
+    *,
+    dated: bool,
 ) -> dict[str, list[int]]:
     """Return the columns of each role that the table has.
 
     Args:
         layout: The table.
         columns: The columns that the user named.
+        signs: The columns that hold a lone ``<``.
         dated: Whether the run starts at a date, so that dates are of use.
     """
     roles: dict[str, list[int]] = {}
@@ -50,12 +57,14 @@ def find_roles(
     if len(roles.get("time", ())) == 1 or _is_only_a_day(roles.get("time", []), layout):
         take("time", _clock_beside(roles["time"], free, layout, is_chosen="time" in columns))
     if "time" in roles and "timezone" not in roles:
-        take("timezone", _zone_beside(roles["time"][-1], free, layout))
+        # Beside times in UTC, a zone is only that of the place.
+        in_utc = any(is_in_utc(f"{layout.names[i]} ({layout.units[i]})") for i in roles["time"])
+        take("local zone" if in_utc else "timezone", _zone_beside(roles["time"][-1], free, layout))
     for role, usual in ROLES.items():
         if role not in roles:
             take(role, _usual(role, usual, free, layout))
 
-    others = [index for index, name in enumerate(free) if bare(name)]
+    others = [index for index, name in enumerate(free) if bare(name) and index not in signs]
     if len(others) > 1:
         others = [i for i in others if not (is_about_quality(free[i]) or is_about_kinds(free[i]))]
     if "value" not in roles and len(others) == 1 and not roles.keys() & {"x", "lon"}:
@@ -66,10 +75,18 @@ def find_roles(
                 layout, f'no column is called {role}; name it with columns = {{ {role} = "..." }}'
             )
     (value,) = roles["value"]
-    beside = find_quality(layout.names, free, value) | find_kinds(free, layout.names[value])
-    for role, indices in beside.items():
-        if role not in roles:
-            take(role, indices)
+    for kind, indices in find_kinds(free, layout.names[value]).items():
+        take(kind, indices)
+    # A column of text cannot be what a flag or a sign is about.
+    unused = {*range(len(free))}.difference(*roles.values())
+    texts = {i for i in unused if _is_text(layout.first_cell(i)) and not is_about_quality(free[i])}
+    beside = find_companions(layout.names, unused - (texts - {*signs}), value, signs)
+    if named := roles.pop("flag", []):
+        beside |= {"flag": [], "unsure": []}
+        beside.setdefault(kind_of(layout.names[named[0]]), []).extend(named)
+    for kind, indices in beside.items():
+        if kind not in roles:
+            take(kind, indices)
     return roles
 
 
@@ -88,6 +105,10 @@ def column_error(layout: TableLayout, problem: str) -> InputError:
     return InputError(
         f"line {layout.header + 1}: {problem}. The columns are {quoted(layout.names)}"
     )
+
+
+def _is_text(cell: str) -> bool:
+    return bool(cell) and not is_data(cell) and not is_not_detected(cell)
 
 
 def _named(role: str, name: str, free: list[str], layout: TableLayout, *, split: bool) -> int:
@@ -154,6 +175,7 @@ def _clock_beside(
     timed = [index for index in cells if "time" in fold(free[index])]
     found = [index for index in clocks if bare(free[index]) in CLOCK_NAMES]
     found = found or _nearest_in_name(first, [index for index in clocks if index in timed], layout)
+    found = found or [i for i in cells if bare(free[i]) in CLOCK_NAMES and _is_hhmm(i, layout)]
     doubtful = clocks + [index for index in timed if re.fullmatch(r"\d\d?\.?\d\d", cells[index])]
     if len(found) > 1 or (doubtful and not found and not is_chosen):
         raise _undecided("time", [first, *(found or doubtful)], layout)
@@ -164,6 +186,22 @@ def _clock_beside(
         for names in (("hour", "hr", "hh", "hhmm"), ("minute", "min", "mm"))
     )
     return hours[:1] + minutes[:1] if hours else []
+
+
+def _is_hhmm(column: int, layout: TableLayout) -> bool:
+    """Return whether a column holds times of day such as 930, and does not count up from zero."""
+    cells = [row[column] for row in layout.sample if column < len(row) and row[column]]
+    unit = f"{layout.names[column]} {layout.units[column]}".lower()
+    if re.search(r"(?<![a-z])(m?s|sec\w*|min\w*|h|hours|d|days)(?![a-z])", unit):
+        return False
+    if not all(re.fullmatch(r"(([01]?\d|2[0-3])?[0-5])?\d|2400", cell) for cell in cells):
+        return False
+    numbers = list(dict.fromkeys(map(int, cells)))
+    if max(numbers, default=0) < 100:
+        return False
+    is_rising = all(int(a) <= int(b) for a, b in pairwise(cells))
+    may_count = is_rising and (len(numbers) < 2 or numbers[0] in (0, numbers[1] - numbers[0]))
+    return not may_count or any(re.match(r"0\d", cell) for cell in cells)
 
 
 def _zone_beside(time: int, free: list[str], layout: TableLayout) -> list[int]:

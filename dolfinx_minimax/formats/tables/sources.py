@@ -9,6 +9,7 @@ from typing import Any
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats import opening
 from dolfinx_minimax.formats.models.joined import is_xarray, view_xarray
+from dolfinx_minimax.formats.tables.body import find_signs
 from dolfinx_minimax.formats.tables.exports import text_sheet
 from dolfinx_minimax.formats.tables.layout import (
     COMMENT,
@@ -20,7 +21,7 @@ from dolfinx_minimax.formats.tables.layout import (
 from dolfinx_minimax.formats.tables.options import TableOptions, quoted
 from dolfinx_minimax.formats.tables.roles import find_roles
 from dolfinx_minimax.formats.tables.sheet import Sheet
-from dolfinx_minimax.formats.tables.stated_zones import is_about_times, is_about_zones
+from dolfinx_minimax.formats.tables.stated_zones import is_about_times
 from dolfinx_minimax.formats.tables.stations import station_sheet
 from dolfinx_minimax.formats.tables.text import WORKBOOKS, decode
 from dolfinx_minimax.formats.tables.workbooks import dataframe_sheet, is_dataframe, workbook_sheets
@@ -49,9 +50,10 @@ def find_table(source: Any, options: TableOptions, *, dated: bool) -> Found:
             layout = find_layout(sheet.lines, columns)
             if len(sheets) > 1 and (layout.separator == SPACES or not layout.sample):
                 raise InputError("it holds no table")
-            found.append((sheet, layout, find_roles(layout, columns, dated=dated)))
+            roles = find_roles(layout, columns, find_signs(sheet.lines, layout), dated=dated)
+            found.append((sheet, layout, roles))
         except InputError as error:
-            notes += filter(is_about_zones, sheet.lines if len(sheets) > 1 else ())
+            notes += filter(is_about_times, sheet.lines if len(sheets) > 1 else ())
             if options.sheet in (None, sheet.name):
                 named = InputError(f'sheet "{sheet.name}", {error}') if sheet.name else error
                 errors.append((len(sheet.lines), named))
@@ -86,7 +88,7 @@ def _sheets(source: Any, options: TableOptions) -> list[Sheet]:
     wanted = options.columns.get("value", ())
     others = [*options.where, *(name for names in options.columns.values() for name in names)]
     if is_xarray(source):
-        return [station_sheet(view_xarray(source), wanted, others)]
+        return [station_sheet(view_xarray(source), wanted, others, options.timezone)]
     if is_dataframe(source):
         return [dataframe_sheet(source)]
     if not isinstance(source, str | os.PathLike):
@@ -98,5 +100,5 @@ def _sheets(source: Any, options: TableOptions) -> list[Sheet]:
         return workbook_sheets(path)
     if head.startswith(opening.NETCDF_BEGINNINGS):
         with opening.open_dataset(path) as dataset:
-            return [station_sheet(dataset, wanted, others)]
+            return [station_sheet(dataset, wanted, others, options.timezone)]
     return [text_sheet(split_lines(decode(os.fspath(source), options.encoding)))]

@@ -9,7 +9,10 @@ from dolfinx_minimax.formats.tables.cells import Column
 from dolfinx_minimax.formats.tables.zones import HOURS_EAST, parse_zone
 
 _MEND = 'set e.g. timezone = "Europe/Dublin" or timezone = "-05:00"'
-_REGION = r"(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|US)/[\w/-]+"
+_REGION = (
+    r"(?:Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Europe|Indian|Pacific"
+    r"|US|Canada|Brazil|Chile|Mexico|Etc)/[\w/+-]+"
+)
 _BESIDE_UTC = r"(?:UTC|GMT)[ _]?(?:[-+−–] ?)?\d[\d:.,]*(?<![.,])"
 _SPELT_OUT = r"(?:[a-z]+ ){1,3}(?:standard|daylight(?: savings?)?|summer|mean|european) time"
 _ZONE = re.compile(
@@ -22,29 +25,46 @@ _WORDS = {"Z", "UT", "WET", "WEST"}
 _PLAINLY = re.compile(
     rf"(?<![A-Za-z])({_BESIDE_UTC}|{_REGION}|{'|'.join(HOURS_EAST.keys() - _WORDS)})(?![A-Za-z])"
 )
-_REGIONAL = "local|eastern|central|mountain|pacific|atlantic|alaska|hawaii|beijing|summer|winter"
+_REGIONAL = (
+    "lo[ck]ale?|eastern|central|mountain|pacific|atlantic|alaska|hawaii|beijing|summer|winter"
+)
+_TIMES = r"(times?|time ?stamps?|dates?|clock)"
+# Zones go by up to four letters, of which the last is a T. So do some words.
+_NOT_ZONES = (
+    "at|it|dt|tt|out|get|set|not|int|lat|alt|dat|fmt|cnt|oct|unit|test|text|next|cast|east|last"
+    "|list|post|plot|slot|shot|spot|part|port|sent|edit|exit|init|zeit|strt|sept"
+)
+_SHORT = rf"(?!(?:{_NOT_ZONES})(?![a-z]))[a-z]{{1,3}}t"
 # What may be a zone that is not understood: in the heading of the times, and in a line about them.
 _SEEMS = re.compile(
-    rf"(?<![a-z])({_REGIONAL}|lt|msk|ortszeit|standard|daylight"
+    rf"(?<![a-z])({_REGIONAL}|lt|msk|orts ?zeit|standard|daylight"
     r"|(?!east|last|list|cast|post|test)[a-z]{1,2}[sd]t"
+    rf"|(date|time|stamp|datum|zeit)[\W_]+{_SHORT}|(?<=[(\[])[-+−]\d\d?(\.\d+)? ?h?(?=[)\]])"
     r"|(?-i:(?<=[(\[])[A-Z]{1,3}T(?=[)\]])|[A-Z]{2}T$))(?![a-z])",
     re.IGNORECASE,
 )
 _SEEMS_IN_TITLE = re.compile(
-    rf"(?i:\b(local\b|(standard|daylight|{_REGIONAL})( saving| time|\W*$)))"
+    rf"(?i:\b(locale?\b|ortszeit|(standard|daylight|{_REGIONAL})( saving| time|\W*$)))"
     r"|\b[A-Z]{1,2}[SD]T\b|(?<![\d.])[-+−]\d\d:\d\d"
+    rf"|(?i:\b{_TIMES}\b[^\d,;:=]*?(\b(in|are|is) |[:=(,]) *)(?=[A-Z]+\b(?! *[:=]))(?i:{_SHORT})\b"
 )
 _STAMP = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:[\d.]+ ?([-+]\d\d:?\d\d)")
 _KEY = re.compile(
-    r"(?<![a-z])(time[ _-]?zone|tz|zeitzone|fuseau horaire|zona horaria|time[ _]?offset"
-    r"|(utc|gmt)[ _]?offset|(offset|hours|difference)[ _](from|to)[ _](utc|gmt))(?![a-z])",
+    r"(time[ _-]?zone([ _]?offset)?|(?<![a-z])(tz(one|[ _]?offset)?|zeitzone|fuseau horaire"
+    r"|zona horaria|time[ _]?offset|(utc|gmt)[ _]?offset"
+    r"|(offset|hours|difference)[ _](from|to)[ _](utc|gmt)))(?![a-z])"
+    # These two may be about other things, so their value has to look like a zone.
+    r"|^\W*zone(?=[\s:=,;]+([-+−]\d|(utc|gmt|[a-z]{1,2}[sd]t)\b(?<!east)(?<!west)))"
+    r"|^\W*offset(?=[\s:=,;]+[-+−]\d\d?(:\d\d|(\.\d+)? ?h(ou)?r?s?\b))",
     re.IGNORECASE,
 )
 _OF_TIMES = re.compile(
-    r"\b(times?|time ?stamps?|dates?|clock)\b[^\d]*?(\b(in|are|is)\b|[:=(,;\t])"
-    r"|\b(local|standard|daylight|summer|eastern|central|mountain|pacific) time\b",
+    rf"\b{_TIMES}\b[^\d]*?(\b(in|are|is)\b|[:=(,;\t])"
+    r"|\b(local|standard|daylight|summer|eastern|central|mountain|pacific) time\b"
+    r"|\b(heure|hora) local|\bortszeit",
     re.IGNORECASE,
 )
+_OF_ALL_TIMES = re.compile(r"\b(times|time ?stamps|dates|data)( are| in)\b[^,;]*", re.IGNORECASE)
 _OF_THE_FILE = re.compile(
     r"retriev|export|download|upload|creat|generat|print|modif", re.IGNORECASE
 )
@@ -74,11 +94,11 @@ class Zones:
 
     def unnamed(self, column: Column, row: int, *, others_have_one: bool = False) -> tzinfo:
         """Return the zone of the rows that name none."""
-        if zone := _only_zone(column.heading, self._home):
+        if zone := _heading_zone(column.heading, self._home):
             return self._take(zone, "from its heading")
         if self._home is not None:
             return self._take(self._home, "as set by timezone")
-        if _ZONE.search(column.heading) or _SEEMS.search(column.heading):
+        if _ZONE.search(heading := _spaced(column.heading)) or _SEEMS.search(heading.strip()):
             raise InputError(
                 f'column "{column.heading}" does not give one clear time zone; {_MEND}'
             )
@@ -103,9 +123,17 @@ def is_zone(cell: str, heading: str, follows_time: bool) -> bool:
     """Return whether a cell is a zone, though its heading does not say so plainly."""
     if _PLAINLY.fullmatch(cell) or re.fullmatch(rf"[-+−]\d\d:\d\d(:00)?|(?i:{_SPELT_OUT})", cell):
         return True
-    if heading in ("utc", "gmt") or (heading == "offset" and follows_time):
-        return bool(re.fullmatch(r"[-+−]\d\d?(\.0|\.5|[03]0)?", cell))
+    is_hours = re.fullmatch(r"[-+−]\d\d?(\.0|\.5|[03]0)?", cell)
+    if is_hours and (heading in ("utc", "gmt", "zone") or (heading == "offset" and follows_time)):
+        return True
+    if "time" in heading and re.fullmatch("L[SD]?T|(?i:local.*)", cell):
+        return True
     return heading == "zone" and follows_time and bool(_SEEMS.fullmatch(cell))
+
+
+def is_in_utc(heading: str) -> bool:
+    """Return whether the heading of some times says that they are in UTC."""
+    return _heading_zone(heading, None) == UTC and not _KEY.search(heading)
 
 
 def is_about_times(line: str) -> bool:
@@ -118,14 +146,28 @@ def is_about_zones(text: str) -> bool:
     return bool(_KEY.search(text))
 
 
+def _spaced(heading: str) -> str:
+    """Part a zone from the words that it is joined to, as in ``DateTimeEST``."""
+    return re.sub(r"(?i)date|time|stamp|datum|zeit", r" \g<0> ", heading)
+
+
+def _heading_zone(heading: str, home: tzinfo | None) -> tzinfo | None:
+    return _only_zone(heading if _ZONE.search(heading) else _spaced(heading), home)
+
+
 def _title_zone(titles: Sequence[str]) -> tzinfo | None:
     zones: dict[tzinfo | None, str] = {}
     for title in (title.strip(' \t,;"#*%/!') for title in titles):
         if key := _KEY.search(title):
             if value := title[key.end() :].strip(' \t,;:="'):
-                zones[_zone_of_key(value, is_offset="offset" in key[0].lower())] = title
+                # Without a sign, a "TimezoneOffset" may count westwards, as JavaScript's does.
+                is_offset = "offset" in key[0].lower() and "zone" not in key[0].lower()
+                zones[_zone_of_key(value, is_offset)] = title
         elif _OF_THE_FILE.search(title) and re.search(r"\d:\d\d", title):
-            continue  # when the file was made, by the clock of another machine
+            # When the file was made is by the clock of another machine, but more may follow.
+            clause = rest[0] if (rest := _OF_ALL_TIMES.search(title)) else ""
+            if _PLAINLY.search(clause) or _SEEMS_IN_TITLE.search(clause):
+                zones[_only_zone(clause, None)] = title
         elif stamp := _STAMP.search(title):
             zones[_only_zone(stamp[1], None)] = title
         elif _OF_TIMES.search(title):

@@ -1,7 +1,7 @@
 """The series of stations and tracks in a NetCDF file, in any of CF's layouts."""
 
-import re
 from collections.abc import Sequence
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,12 @@ from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats import netcdf
 from dolfinx_minimax.formats.flows.times import read_clock, zone_of
 from dolfinx_minimax.formats.netcdf import named_in, text, unpack
+from dolfinx_minimax.formats.tables.ancillaries import flags_of, is_flag, is_numeric, meanings
+from dolfinx_minimax.formats.tables.companions import is_about_quality
 from dolfinx_minimax.formats.tables.names import ROLES, bare, matching
 from dolfinx_minimax.formats.tables.options import quoted
 from dolfinx_minimax.formats.tables.sheet import Sheet, as_lines
-
-_FLAG = re.compile(r"(^|[_ ])(qc|qartod|flags?)($|[_ ])", re.IGNORECASE)
+from dolfinx_minimax.formats.tables.stated_zones import is_about_zones
 
 
 class _Rows:
@@ -50,13 +51,16 @@ class _Rows:
         return np.broadcast_to(values[index], self._count)
 
 
-def station_sheet(dataset: Any, wanted: Sequence[str], others: Sequence[str]) -> Sheet:
+def station_sheet(
+    dataset: Any, wanted: Sequence[str], others: Sequence[str], timezone: tzinfo | None
+) -> Sheet:
     """Return a row for each value of a variable, with its time, place, station and flags.
 
     Args:
         dataset: An open file.
         wanted: The variable that the user named, if any.
         others: Further variables that the user named.
+        timezone: The zone that the user gave.
     """
     variable = _choose(dataset, wanted)
     rows, everything = _Rows(variable), named_in(variable, "coordinates") + _all(dataset)
@@ -67,7 +71,12 @@ def station_sheet(dataset: Any, wanted: Sequence[str], others: Sequence[str]) ->
         clocks, key=lambda each: "time" not in (text(each, "standard_name"), each.name.lower())
     )
     seconds, is_dated = read_clock(clock)
-    columns = [("time", rows.spread(clock, _dates(seconds) if is_dated else seconds))]
+    zone = zone_of(clock) if is_dated else None
+    titles = _said_of_zone(clock)
+    if zone and "names no zone" in zone and (titles or timezone):
+        zone = None  # to be decided as for any table
+    times = _dates(seconds, in_utc=zone is not None) if is_dated else seconds
+    columns = [("time", rows.spread(clock, times))]
     columns.append((variable.name, _cells(variable).ravel()))
 
     for each in everything:
@@ -84,9 +93,9 @@ def station_sheet(dataset: Any, wanted: Sequence[str], others: Sequence[str]) ->
         columns.append(("station", rows.spread(names, _cells(names))))
     elif platform := text(dataset, "platform_code"):
         columns.append(("station", np.full(variable.size, platform)))
-    for flags in _flags_of([variable, clock, *places[:1]]):
-        if rows.reach(flags):
-            columns.append((f"{variable.name} qc", rows.spread(flags, _meanings(flags))))
+    for name, flags in flags_of(variable, [clock, *places[:1]]):
+        if rows.reach(flags) and flags.name not in others:
+            columns.append((name, rows.spread(flags, meanings(flags))))
 
     known = {
         name for each in (clock, *places, names) if each is not None for name in each.dimensions
@@ -94,11 +103,34 @@ def station_sheet(dataset: Any, wanted: Sequence[str], others: Sequence[str]) ->
     kinds = [name for name in variable.dimensions if name not in known]
     columns += [(name, _levels(name, nearby, rows)) for name in kinds]
     for each in nearby:
-        if each.name in others and each.name not in dict(columns):
-            columns.append((each.name, rows.spread(each, _cells(each))))
+        is_label = each is not names and _is_label(each, clock)
+        if (each.name in others or is_label) and each.name not in dict(columns):
+            values = meanings(each) if is_flag(each) else _cells(each)
+            columns.append((each.name, rows.spread(each, values)))
     header, cells = zip(*columns, strict=True)
     lines = as_lines([header, *zip(*cells, strict=True)])
-    return Sheet(lines, value=variable.name, kinds=kinds, zone=zone_of(clock) if is_dated else None)
+    return Sheet(lines, titles=titles, value=variable.name, kinds=kinds, zone=zone)
+
+
+def _said_of_zone(clock: Any) -> list[str]:
+    """Return the attributes that may give the zone of a clock, as the titles of a table would."""
+    # Unix time is UTC, whichever zone the station is in.
+    is_unix = "since 1970-01-01" in text(clock, "units")
+    for owner in [clock] if is_unix else [clock, clock.group()]:
+        if keys := list(filter(is_about_zones, owner.ncattrs())):
+            return [f"{key}: {text(owner, key)}" for key in keys]
+    return [f"time: {said}" for key in ("long_name", "comment") if (said := text(clock, key))]
+
+
+def _is_label(variable: Any, clock: Any) -> bool:
+    """Return whether a variable may tell the rows of a long table apart."""
+    name = bare(variable.name)
+    has_role = is_flag(variable) or _is_clock(variable) or is_about_quality(variable.name)
+    if has_role or is_about_zones(name) or any(name in usual for usual in ROLES.values()):
+        return False
+    is_link = text(variable, "instance_dimension")
+    is_along = bool(clock.dimensions) and _dimensions(variable) == clock.dimensions
+    return is_along and np.dtype(variable.dtype).kind != "f" and not is_link
 
 
 def _choose(dataset: Any, wanted: Sequence[str]) -> Any:
@@ -109,11 +141,11 @@ def _choose(dataset: Any, wanted: Sequence[str]) -> Any:
         for key in ("ancillary_variables", "coordinates", "bounds")
         for helper in named_in(each, key)
     }
-    numbers = [each for each in _all(dataset) if _is_numeric(each) and timed & set(each.dimensions)]
+    numbers = [each for each in _all(dataset) if is_numeric(each) and timed & set(each.dimensions)]
     found = offered = [
         each
         for each in numbers
-        if not (each.name in helpers or netcdf.role(each) or _is_clock(each) or _is_flag(each))
+        if not (each.name in helpers or netcdf.role(each) or _is_clock(each) or is_flag(each))
         and not (text(each, "instance_dimension") or _is_station(each) or _is_vertical(each))
     ]
     if wanted:
@@ -136,37 +168,8 @@ def _levels(dimension: str, nearby: list[Any], rows: _Rows) -> np.ndarray:
     return rows.index[dimension]
 
 
-def _flags_of(variables: list[Any]) -> list[Any]:
-    dataset = variables[0].group()
-    found: dict[str, Any] = {}
-    for variable in variables:
-        beside = [
-            each for each in _all(dataset) if each.name.lower() == f"{variable.name}_qc".lower()
-        ]
-        found |= {each.name: each for each in named_in(variable, "ancillary_variables") + beside}
-    # IOOS packs the result of every test into the digits of one number.
-    return [
-        each
-        for name, each in found.items()
-        if _is_flag(each) and not (text(each, "flag_masks") or name.endswith("_tests"))
-    ]
-
-
-def _meanings(flags: Any) -> np.ndarray:
-    """Return each flag, followed by what the file says it means."""
-    if not _is_numeric(flags):
-        return np.asarray(flags[...]).astype(str)
-    codes, meanings = re.findall(r"-?\d+", text(flags, "flag_values")), text(flags, "flag_meanings")
-    words = dict(zip(map(float, codes), meanings.split(), strict=False))
-    values, place = np.unique(unpack(flags), return_inverse=True)
-    labels = [
-        "" if np.isnan(code) else f"{code:g} {words.get(code, '')}".strip() for code in values
-    ]
-    return np.array(labels)[place].reshape(flags.shape)
-
-
 def _cells(variable: Any) -> np.ndarray:
-    if _is_numeric(variable):
+    if is_numeric(variable):
         values = unpack(variable)
         is_plain = variable.dtype == np.float32 and not text(variable, "scale_factor")
         return np.char.mod(
@@ -180,14 +183,15 @@ def _cells(variable: Any) -> np.ndarray:
     )
 
 
-def _dates(seconds: np.ndarray) -> np.ndarray:
+def _dates(seconds: np.ndarray, *, in_utc: bool) -> np.ndarray:
     moments = np.nan_to_num(1e3 * seconds).round().astype("datetime64[ms]")
-    return np.where(np.isnan(seconds), "", np.datetime_as_string(moments, timezone="UTC"))
+    dates = np.datetime_as_string(moments, timezone="UTC" if in_utc else "naive")
+    return np.where(np.isnan(seconds), "", dates)
 
 
 def _dimensions(variable: Any) -> tuple[str, ...]:
     """Return a variable's dimensions, but for the one along the letters of a text."""
-    is_spelt = variable.dtype == np.dtype("S1") and not _is_flag(variable)
+    is_spelt = variable.dtype == np.dtype("S1") and not is_flag(variable)
     return variable.dimensions[:-1] if is_spelt else variable.dimensions
 
 
@@ -195,17 +199,9 @@ def _all(dataset: Any) -> list[Any]:
     return list(dataset.variables.values())
 
 
-def _is_numeric(variable: Any) -> bool:
-    return np.dtype(variable.dtype).kind in "iuf"
-
-
 def _is_clock(variable: Any) -> bool:
     is_named = variable.name.lower() == "time"
-    return _is_numeric(variable) and (is_named or " since " in text(variable, "units").lower())
-
-
-def _is_flag(variable: Any) -> bool:
-    return bool(_FLAG.search(f"{variable.name} {text(variable, 'standard_name')}"))
+    return is_numeric(variable) and (is_named or " since " in text(variable, "units").lower())
 
 
 def _is_station(variable: Any) -> bool:

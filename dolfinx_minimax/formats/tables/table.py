@@ -9,10 +9,11 @@ import numpy as np
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.tables.body import read_columns
 from dolfinx_minimax.formats.tables.cells import Column, is_data
-from dolfinx_minimax.formats.tables.kinds import check_one_kind, rows_with
+from dolfinx_minimax.formats.tables.kinds import check_one_kind, rows_with, warn_of_merged
 from dolfinx_minimax.formats.tables.numbers import NumberStyle
 from dolfinx_minimax.formats.tables.options import TableOptions, quoted
 from dolfinx_minimax.formats.tables.quality import read_values
+from dolfinx_minimax.formats.tables.repeats import check_one_series, find_repeats, may_label
 from dolfinx_minimax.formats.tables.roles import find_where
 from dolfinx_minimax.formats.tables.sources import find_table
 from dolfinx_minimax.formats.tables.stated_zones import Zones
@@ -33,16 +34,12 @@ class Table:
 
     def __init__(self, source: Any, options: TableOptions, origin: datetime | None) -> None:
         check_origin(origin)
-        self._options, self._origin = options, origin
+        self._source, self._options, self._origin = source, options, origin
         sheet, self.layout, self._roles = find_table(source, options, dated=origin is not None)
         self._roles.setdefault("substance", []).extend(find_where(self.layout, sheet.kinds))
-        picking = find_where(self.layout, list(options.where))
-        self._columns = read_columns(
-            sheet.lines,
-            self.layout,
-            [*picking, *(index for indices in self._roles.values() for index in indices)],
-            station_first=self._roles.get("station") == [0],
-        )
+        self._picking = picking = find_where(self.layout, list(options.where))
+        wanted = [index for indices in self._roles.values() for index in indices]
+        self._columns = self._read(sheet.lines, [*picking, *wanted])
         self._zones, own_zone = Zones(options.timezone, sheet.titles), sheet.zone
         del sheet
         for index, cells in zip(picking, options.where.values(), strict=True):
@@ -95,12 +92,39 @@ class Table:
                 f"{reason}, but the file has the stations {quoted(stations)}; choose one with "
                 f'station = "{stations[0]}"'
             )
+        self.check_one_series()
+
+    def check_one_series(self, points: np.ndarray | None = None) -> None:
+        """Refuse rows of one station, time and point that another column tells apart."""
+        known = {*self._picking}.union(
+            *(each for role, each in self._roles.items() if role not in ("lon", "lat", "z"))
+        )
+        others = [
+            i for i, name in enumerate(self.layout.names) if i not in known and may_label(name)
+        ]
+        if not others:
+            return
+        keys = [self.times, *(() if points is None else points.T)]
+        for index in (*self._picking, *self._roles.get("station", ())):
+            numbers = {cell: n for n, cell in enumerate(set(self._columns[index].cells))}
+            keys.append(np.array([numbers[cell] for cell in self._columns[index].cells]))
+        if groups := find_repeats([key[self.present] for key in keys], self.values[self.present]):
+            # Repeats are rare, so the other columns are read only now.
+            sheet, *_ = find_table(self._source, self._options, dated=self._origin is not None)
+            columns = self._read(sheet.lines, others).values()
+            lines = self["value"].lines[self.present]
+            check_one_series(groups, (each.where(np.isin(each.lines, lines)) for each in columns))
+
+    def _read(self, lines: list[str], wanted: list[int]) -> dict[int, Column]:
+        station_first = self._roles.get("station") == [0]
+        return read_columns(lines, self.layout, wanted, station_first=station_first)
 
     def _keep_station(self, station: str | None) -> None:
         if station is None or len(stations := self.stations()) < 2:
             return
         if station not in stations:
             raise InputError(f'station = "{station}" is not one of {quoted(stations)}')
+        warn_of_merged(self["station"])
         self._keep(np.array([name == station for name in self["station"].cells]))
 
     def _keep(self, rows: np.ndarray) -> None:

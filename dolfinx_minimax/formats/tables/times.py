@@ -67,7 +67,12 @@ def _joined(parts: Sequence[Column], options: TableOptions) -> tuple[Column, Tab
     """Join a day and a time of day, or a year, month, day and so on, into one column."""
     if len(parts) == 1:
         return parts[0], options
-    rows = zip(*([cell.strip(QUOTES) for cell in part.cells] for part in parts), strict=True)
+    texts = [[cell.strip(QUOTES) for cell in part.cells] for part in parts]
+    has_clock = len(parts) in (2, 4) and not options.date_format
+    if has_clock and any(len(cell) > 2 and cell.isdigit() for cell in texts[-1]):
+        # Among times such as 930, 15 is a quarter past midnight.
+        texts[-1] = [cell.zfill(4) if cell.isdigit() else cell for cell in texts[-1]]
+    rows = zip(*texts, strict=True)
     if options.date_format:
         cells = list(map(" ".join, rows))
     elif len(parts) == 2 or ":" in "".join(parts[1].cells[:1]):
