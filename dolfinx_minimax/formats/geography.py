@@ -24,6 +24,12 @@ class Projection:
 
     def __init__(self, crs: Any) -> None:
         self.crs = parse_crs(crs)
+        if is_in_feet(self.crs):
+            raise InputError(
+                f"the crs '{self.crs.name}' is not a projection in metres, but in the unit "
+                f"'{self.crs.axis_info[0].unit_name}'. If the coordinates are in that unit, "
+                "convert them to a system in metres before you name it: only degrees are converted"
+            )
         if not is_metric(self.crs):
             raise InputError(
                 f"the crs '{self.crs.name}' is not a projection in metres. "
@@ -84,6 +90,11 @@ def parse_crs(crs: Any) -> Any:
 def is_metric(crs: Any) -> bool:
     """Return whether a ``pyproj.CRS`` is a projection in metres."""
     return crs.is_projected and all(axis.unit_conversion_factor == 1 for axis in crs.axis_info)
+
+
+def is_in_feet(crs: Any) -> bool:
+    """Return whether a ``pyproj.CRS`` is a projection in feet, or in any length but metres."""
+    return crs.is_projected and not is_metric(crs)
 
 
 def transform(source: Any, target: Any, x: ArrayLike, y: ArrayLike) -> np.ndarray:

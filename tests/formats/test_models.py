@@ -95,6 +95,12 @@ def test_selafin_in_2d(real, tmp_path):
     assert_allclose(dm.read_depth(path)(np.array([[1100, 1000], [50, 100]]), 0), [2, 0])
 
 
+def test_selafin_is_dry_where_the_level_is_below_the_bed(tmp_path):
+    fields = {U: [1], V: [1], ("FREE SURFACE", "M"): [1], ("BOTTOM", "M"): [[0, 0, 0, 2]]}
+    flow = dm.read_flow(samples.write_selafin(tmp_path / "res", fields))
+    assert_allclose(flow(np.array([[100, 0], [50, 100]]), 0), [[1, 0], [1, 0]], atol=1e-9)
+
+
 def test_selafin_in_3d(tmp_path):
     z, u = (np.repeat(each, 4)[None] for each in ([-4, -1, 0], [0, 2, 4]))
     fields = {("ELEVATION Z", "M"): z, U: u, V: -u}
@@ -151,6 +157,24 @@ def test_a_text_mesh_in_degrees_is_noticed_and_gives_its_depth(tmp_path):
     assert_allclose(depth(at(*projection.to_mesh(0.005, 0.005)), 0), 3, rtol=1e-6)
 
 
+@pytest.mark.parametrize("text", [GR3, SMS])
+def test_a_text_mesh_in_feet_comes_out_in_metres(text, tmp_path):
+    (path := tmp_path / "mesh").write_text(text)
+    feet = "+proj=tmerc +lon_0=-86 +lat_0=40 +datum=WGS84 +units=ft"
+    file = dm.read_mesh(path, crs=feet)
+    assert outline(file)[0] == 1.5e4 * 0.3048**2
+    options = {"projection": file.projection, "crs": feet}
+    depth = dm.read_depth(path, units="ft", **options)
+    point = at(*file.projection.to_mesh(-86, 40)) + 0.3048 * at(125, 10)
+    assert_allclose(depth(point, 0), 4.5 * 0.3048, rtol=1e-4)
+    with pytest.raises(dm.InputError, match="Set units to 'ft' or 'm'"):
+        dm.read_depth(path, **options)
+    with pytest.raises(dm.InputError, match="where its x and y lie"):
+        dm.read_depth(path, projection=file.projection)
+    with pytest.raises(dm.InputError, match="convert them"):
+        dm.read_mesh(samples.write_selafin(tmp_path / "res", {U: [1]}), crs=feet)
+
+
 @pytest.mark.parametrize("croco", [False, True])
 def test_roms_with_its_grid_in_another_file(croco, tmp_path):
     grid, run = samples.roms(croco)
@@ -190,6 +214,64 @@ def test_roms_cut_to_as_many_faces_as_cells(tmp_path):
     grid |= {"x_u": ("eta_u xi_u", -j, {}), "y_u": ("eta_u xi_u", i - 50, {})}
     flow = dm.read_flow(nc.write(tmp_path / "a.nc", grid | run))
     assert_allclose(flow(at(-100, 200), 0), [[-0.2], [0.2]])
+
+
+@pytest.mark.parametrize("picked", [{"s_rho": [1, 0], "s_w": [2, 1, 0]}, {"ocean_time": 1}])
+def test_roms_upside_down_or_at_one_time(picked, tmp_path):
+    xarray = pytest.importorskip("xarray")
+    grid, run = samples.roms()
+    run |= {"Cs_w": ("s_w", [-1, -0.2, 0], {}), "hc": ("", 10.0, {}), "Vtransform": ("", 2, {})}
+    run["s_rho"] = "s_rho", [-0.75, -0.25], {}
+    part = xarray.load_dataset(nc.write(tmp_path / "his.nc", grid | run)).isel(picked)
+    part.to_netcdf(tmp_path / "part.nc")
+    origin = datetime(2024, 1, 1, 1, tzinfo=UTC)
+    for given in (part, tmp_path / "part.nc"):
+        for layer, v in (("surface", 0.2), ("mean", 0.07)):
+            flow = dm.read_flow(given, layer=layer, origin=origin)
+            assert_allclose(flow(at(-100, 200), 0), [[-0.2], [v]])
+        assert_allclose(dm.read_depth(given, origin=origin)(at(-100, 200), 0), 10.5)
+
+
+def test_nemo_gives_its_depth_or_says_what_it_lacks():
+    xarray = pytest.importorskip("xarray")
+    lat, lon = 0.01 * np.indices((3, 4))
+    wet = np.ones((1, 3, 3, 4)) * [[[1]], [[1]], [[0]]]
+    space = "time_counter", "z", "y", "x"
+
+    def grid(at, hours=(0, 1), **fields):
+        names = space[0], f"depth{at}", *space[2:]
+        values = {name: (names, np.repeat(each, 2, axis=0)) for name, each in fields.items()}
+        values["zos" if at == "t" else "other"] = names[:1] + names[2:], np.ones((2, 3, 4))
+        places = {"nav_lon": (space[2:], lon, nc.LON), "nav_lat": (space[2:], lat, nc.LAT)}
+        clock = {names[0]: (names[0], list(hours), nc.HOURS), names[1]: [5, 15, 25]}
+        return xarray.Dataset(values, places | clock)
+
+    currents = [grid("u", uo=wet), grid("v", vo=0 * wet)]
+    mask = xarray.Dataset({"tmask": (space, wet), "e3t_0": (space, 10 + 0 * wet)})
+    mask = mask.assign(glamt=(space[2:], lon), gphit=(space[2:], lat))
+    place = Projection("EPSG:3395")
+    point = at(*place.to_mesh(0.01, 0.01))
+
+    def depth(*parts):
+        return dm.read_depth(parts, projection=place)(point, 0)
+
+    assert_allclose(depth(*currents, grid("t", e3t=np.where(wet, 10.5, np.nan))), 21)
+    assert_allclose(depth(*currents, grid("t", e3t=10.5 + 0 * wet, so=35 * wet)), 21)
+    assert_allclose(depth(*currents, grid("t"), mask.squeeze()), 21)
+    assert_allclose(depth(*currents, grid("t"), mask.rename(e3t_0="e3t")), 21)
+    assert_allclose(
+        depth(*(part.isel(time_counter=0) for part in [*currents, grid("t")]), mask), 21
+    )
+    parts = [grid("t", hours=(0, 0.5)), *currents, mask]
+    assert_allclose(depth(*parts), 21)
+    assert_allclose(dm.read_flow(parts, projection=place)(point, 3600), [[1], [0]], atol=1e-6)
+    for other, message in (
+        (grid("t", e3t=10 + 0 * wet), "at which level the bed lies"),
+        (grid("t"), "lacks a bathymetry"),
+        (parts[0], "List mesh_mask.nc"),
+    ):
+        with pytest.raises(dm.InputError, match=message):
+            depth(*currents, other)
 
 
 def test_nemo_from_the_files_of_its_grids(tmp_path):
@@ -297,6 +379,18 @@ def test_an_xarray_dataset_made_in_memory():
     assert_allclose(flow(at(4, 5), 1800), 0.2)
     hours = [dataset.isel(time=[n]) for n in (1, 0)]
     assert_allclose(dm.read_flow(hours)(at(4, 5), 1800), 0.2)
+
+
+@pytest.mark.parametrize("kind", [None, object])
+def test_times_of_an_xarray_dataset_may_have_a_zone(kind):
+    xarray, pandas = pytest.importorskip("xarray"), pytest.importorskip("pandas")
+    times = pandas.date_range("2024-02-29 19:00", periods=2, freq="h", tz="America/New_York")
+    clock = {"time": pandas.Index(times, dtype=kind)}
+    u = ("time", "y", "x"), np.ones((2, 2, 2)), {"units": "m/s"}
+    flow = dm.read_flow(xarray.Dataset({"u": u, "v": u}, clock | {"x": [0, 9], "y": [0, 9]}))
+    assert (flow.origin, flow.end) == (MARCH, 3600)
+    station = xarray.Dataset({"value": ("time", [1.0, 2.0])}, clock)
+    assert_allclose(dm.read_readings(station, at=(0, 0), noise=1, origin=MARCH).times, [0, 3600])
 
 
 def test_corners_in_the_middle_of_sides_leave_no_flat_triangle():

@@ -5,6 +5,7 @@ from typing import Any
 
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.flows.variables import SUMMED, Components, by_plain_name
+from dolfinx_minimax.formats.models.view import View, own_variables
 from dolfinx_minimax.formats.netcdf import text
 from dolfinx_minimax.formats.units import METRES_IN
 
@@ -49,6 +50,13 @@ def _first_usable(dataset: Any) -> list[Any]:
     if changing := [column for column in columns if _places(column) != column.dimensions]:
         return changing[:1]
     if not (beds := [bed for bed in beds + columns if _places(bed)]):
+        if isinstance(dataset, View) and dataset.no_depth:
+            raise InputError(f"it has no depth: {dataset.no_depth}")
+        if "deptht" in dataset.dimensions or text(dataset, "description").startswith("ocean T"):
+            raise InputError(
+                "it has no depth: it is NEMO's grid_T, without a domain or currents of its times. "
+                "List mesh_mask.nc or domain_cfg.nc too"
+            )
         raise InputError(
             "it has no depth: no variable has a standard name such as sea_floor_depth_below_geoid. "
             f"Give it as a number or an expression, or from another file. {_on_offer(dataset)}"
@@ -105,5 +113,5 @@ def _metres(variable: Any, units: str | None) -> float:
 def _on_offer(dataset: Any) -> str:
     return (
         "Set variables to the water column, or to the bed and the water level, among: "
-        + ", ".join(name for name, variable in dataset.variables.items() if variable.ndim)
+        + ", ".join(name for name, variable in own_variables(dataset).items() if variable.ndim)
     )

@@ -99,8 +99,8 @@ def find_grid(dataset: Any, current: Components, crs: Any, projection: Projectio
         )
     if projection is not None and projection.is_local and stated is None:
         raise InputError(
-            "the mesh is in longitude and latitude, but the flow does not say where its x and y "
-            "lie. Name their coordinate system with the flow's crs"
+            "the mesh was projected from degrees or feet, but this file does not say where its x "
+            "and y lie. Name their coordinate system with its own crs"
         )
     if projection is None and stated is not None and not is_metric(stated):
         raise InputError(

@@ -18,8 +18,8 @@ from dolfinx_minimax.formats.flows.stencil import Places
 from dolfinx_minimax.formats.flows.timeline import Timeline
 from dolfinx_minimax.formats.flows.times import read_time_axis
 from dolfinx_minimax.formats.flows.variables import Components, find_components
-from dolfinx_minimax.formats.geography import Projection, parse_crs
-from dolfinx_minimax.formats.models.files import Output, find_outputs
+from dolfinx_minimax.formats.geography import Projection, is_in_feet, parse_crs
+from dolfinx_minimax.formats.models.files import UNITLESS, Output, find_outputs
 from dolfinx_minimax.formats.opening import blaming
 
 
@@ -90,8 +90,13 @@ def read_depth(
     """
     _check_options(origin, variables, "surface", gaps, time_gaps)
     names = [variables] if isinstance(variables, str) else variables
-    if (files := find_outputs(paths))[0].kind in FRAME_FORMATS:
+    if (files := find_outputs(paths, depth=True))[0].kind in FRAME_FORMATS:
         return _flow(*read_frames(files, names, units, depth=True), origin, None, gaps, time_gaps)
+    if files[0].kind in UNITLESS and not units and crs is not None and is_in_feet(parse_crs(crs)):
+        raise InputError(
+            f"{files[0].name}: its crs is not in metres, and it does not say what its depths are "
+            "in. Set units to 'ft' or 'm'"
+        )
     find = functools.partial(find_depth, names=names, units=units)
     return _read(files, find, None, projection, origin, gaps, time_gaps, crs)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.formats.models.view import own_variables
 from dolfinx_minimax.formats.netcdf import named_in, text
 from dolfinx_minimax.formats.units import METRES_IN, SECONDS_IN, SPEEDS
 
@@ -173,8 +174,9 @@ def _is_sgrid(dataset: Any) -> bool:
 
 
 def _on_offer(dataset: Any) -> str:
-    fields = [name for name, variable in dataset.variables.items() if variable.ndim > 1]
-    return f"Set variables to the two components, among: {', '.join(fields or dataset.variables)}"
+    own = own_variables(dataset)
+    fields = [name for name, variable in own.items() if variable.ndim > 1]
+    return f"Set variables to the two components, among: {', '.join(fields or own) or 'none'}"
 
 
 def _scale(variable: Any, units: str | None) -> float:

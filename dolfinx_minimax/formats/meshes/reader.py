@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 
 from dolfinx_minimax.errors import InputError
-from dolfinx_minimax.formats.geography import Projection
+from dolfinx_minimax.formats.geography import Projection, is_in_feet, parse_crs
 from dolfinx_minimax.formats.meshes import placement
 from dolfinx_minimax.formats.meshes.arrays import Groups, MeshArrays, tidy
 from dolfinx_minimax.formats.meshes.msh import read_msh
@@ -20,7 +20,7 @@ from dolfinx_minimax.formats.meshes.partition import cell_partitioner
 from dolfinx_minimax.formats.meshes.ugrid import read_ugrid
 from dolfinx_minimax.formats.meshes.vtu import read_vtu
 from dolfinx_minimax.formats.meshes.xdmf import read_xdmf
-from dolfinx_minimax.formats.models.files import Output, Paths, find_outputs
+from dolfinx_minimax.formats.models.files import UNITLESS, Output, Paths, find_outputs
 from dolfinx_minimax.formats.opening import blaming
 from dolfinx_minimax.parallel import collectively
 
@@ -65,7 +65,8 @@ def read_mesh(
         comm: The ranks to spread the mesh over.
         crs: The mesh's coordinate system in metres: the one to project longitude and latitude
             to, or the one that the file is already in. A geographic system, such as
-            ``"EPSG:4326"``, says instead that the file is in it.
+            ``"EPSG:4326"``, says instead that the file is in it, and so does one in feet for a
+            fort.14, gr3 or 2dm file.
         lonlat: The file holds longitude and latitude, though it does not say so.
         flatten: Ignore the z coordinate of a 2D mesh, where it holds the bed level.
         facet_file: A second XDMF file with the tagged facets, or TELEMAC's .cli file.
@@ -98,7 +99,10 @@ def _load(
         with blaming(output.name):
             arrays = tidy(_read_any_format(output, facet_file, lonlat or crs is not None))
             points = placement.drop_unused_axes(arrays.points, arrays.dim, flatten)
-            points, projection, lonlat = placement.project(points, arrays.crs, crs, lonlat)
+            stated = arrays.crs
+            if output.kind in UNITLESS and not lonlat and crs and is_in_feet(parse_crs(crs)):
+                stated, crs = parse_crs(crs), None
+            points, projection, lonlat = placement.project(points, stated, crs, lonlat)
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}. Check the path") from error
     return dataclasses.replace(

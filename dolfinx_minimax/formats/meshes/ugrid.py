@@ -12,7 +12,7 @@ from dolfinx_minimax.formats import netcdf
 from dolfinx_minimax.formats.meshes import unstructured
 from dolfinx_minimax.formats.meshes.arrays import Groups, MeshArrays, label_sets
 from dolfinx_minimax.formats.meshes.polygons import sides_of, split_into_triangles
-from dolfinx_minimax.formats.models.files import Output
+from dolfinx_minimax.formats.models.files import UNITLESS, Output
 from dolfinx_minimax.formats.models.selafin import read_open_nodes
 from dolfinx_minimax.formats.models.view import View
 from dolfinx_minimax.formats.netcdf import named_in, text
@@ -44,7 +44,7 @@ def read_ugrid(output: Output, conditions: Path | None, placed: bool) -> MeshArr
         listed = dict(dataset.boundaries) if isinstance(dataset, View) else {}
         if (open_nodes := _open_nodes(dataset)).size:
             listed["open"] = open_nodes
-        if not placed and output.kind in ("gr3", "2dm"):
+        if not placed and output.kind in UNITLESS:
             _warn_of_degrees(output.name, points, faces, netcdf.unpack(dataset["bed"]))
     if conditions is not None:
         listed["open"] = read_open_nodes(conditions)

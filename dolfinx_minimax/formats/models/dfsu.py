@@ -124,7 +124,7 @@ def _add_volume(view: cf.View, file: Any, prisms: np.ndarray) -> None:
     beds = np.append(0, tops[:-1] + 1)
     _add_mesh(view, file, upper[tops])
     count = (tops - beds).max() + 1
-    view.add_layers(count)
+    view.add_layers(np.arange(count))
     (_, _, length, heights), *items = _items(file)
 
     def thickness(record: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import glob
+import itertools
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -14,13 +15,14 @@ from dolfinx_minimax.formats import netcdf, opening
 from dolfinx_minimax.formats.models.dfsu import open_dfsu
 from dolfinx_minimax.formats.models.hecras import open_hecras
 from dolfinx_minimax.formats.models.joined import complete_schism, is_xarray, join, view_xarray
-from dolfinx_minimax.formats.models.nemo import is_nemo, view_nemo
+from dolfinx_minimax.formats.models.nemo import is_nemo, of_use, view_nemo
 from dolfinx_minimax.formats.models.node_lists import open_2dm, open_gr3
 from dolfinx_minimax.formats.models.roms import is_roms, view_roms
 from dolfinx_minimax.formats.models.selafin import open_selafin
-from dolfinx_minimax.formats.models.view import View
+from dolfinx_minimax.formats.models.view import View, scalar_clock
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+UNITLESS = "gr3", "2dm"  # the models' formats that state no unit of length
 
 _HEAD = 1 << 16
 # The first that matches the beginning of a file names its format.
@@ -110,19 +112,22 @@ def _unknown_format(path: Path, kind: str) -> InputError:
     )
 
 
-def find_outputs(given: Any) -> list[Output]:
-    """Return what some files, patterns or Datasets hold, with the parts of split output joined."""
+def find_outputs(given: Any, *, depth: bool = False) -> list[Output]:
+    """Return what some files, patterns or Datasets hold, with the parts of split output joined.
+
+    ``depth`` says that the water level is wanted, where it has other times than the currents.
+    """
     items = [given] if is_xarray(given) or not isinstance(given, Sequence) else given
     items = [items] if isinstance(items, str) else items
     if not items:
         raise InputError("the list of files is empty. Name at least one")
     if all(map(is_xarray, items)):
-        groups = _by_times(items, lambda item: contextlib.nullcontext(view_xarray(item)))
+        groups = _by_times(items, lambda item: contextlib.nullcontext(view_xarray(item)), depth)
         return [Output(Path("the Dataset"), "xarray", tuple(group)) for group in groups]
     files = [file for item in items for file in _expand(item)]
     kinds = [format_of(file) for file in files]
     if len(files) > 1 and set(kinds) == {"netcdf"}:
-        groups = _by_times(files, opening.open_dataset)
+        groups = _by_times(files, opening.open_dataset, depth)
         return [Output(group[0], "netcdf", tuple(group)) for group in groups]
     return [Output(file, kind, (file,)) for file, kind in zip(files, kinds, strict=True)]
 
@@ -147,12 +152,14 @@ def _expand(name: Any) -> list[Path]:
     return matches
 
 
-def _by_times(files: Sequence[Any], opened: Callable[[Any], Any]) -> list[list[Any]]:
+def _by_times(files: Sequence[Any], opened: Callable[[Any], Any], depth: bool) -> list[list[Any]]:
     """Group the files that have the same times and other fields. Those of a domain join all."""
     domain: list[Any] = []
     groups: dict[Any, list[tuple[set[str], list[Any]]]] = {}
+    has_nemo = False
     for file in files:
         with opened(file) as dataset:
+            has_nemo |= is_nemo(dataset)
             names = dataset.variables.keys()
             if _OF_THE_DOMAIN & names and not (_OF_A_RUN & names or _has_dates(dataset)):
                 domain.append(file)
@@ -164,7 +171,10 @@ def _by_times(files: Sequence[Any], opened: Callable[[Any], Any]) -> list[list[A
             same_times.append(group := (set(), []))
         group[0].update(fields)
         group[1].append(file)
-    return [paths + domain for each in groups.values() for _, paths in each] or [domain]
+    found = [group for each in groups.values() for group in each]
+    if has_nemo:
+        found = list(itertools.compress(found, of_use([names for names, _ in found], depth)))
+    return [paths + domain for _, paths in found] or [domain]
 
 
 def _has_dates(dataset: Any) -> bool:
@@ -177,5 +187,6 @@ def _times_and_fields(dataset: Any) -> tuple[Any, set[str]]:
     """Return something that is equal for files of the same times, and the names of the fields."""
     fields = [variable for variable in dataset.variables.values() if variable.ndim > 1]
     clock = next((each for each in map(netcdf.find_clock, fields) if each is not None), None)
+    clock = scalar_clock(dataset) if clock is None else clock
     times = None if clock is None else (netcdf.text(clock, "units"), netcdf.unpack(clock).tobytes())
     return times, {field.name for field in fields}

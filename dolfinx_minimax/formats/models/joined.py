@@ -70,6 +70,8 @@ def view_xarray(dataset: Any) -> cf.View:
             seconds = variable.values / np.timedelta64(1, "s")
             variable = variable.to_base_variable().copy(data=seconds)
             variable.attrs["units"] = "seconds"
+        elif _has_zone(variable):
+            variable = _in_utc(variable)
         elif variable.dtype.kind in "MO":
             variable = coders.CFDatetimeCoder().encode(variable.to_base_variable())
         notes = {key: encoding[key] for key in ("coordinates", "grid_mapping") if key in encoding}
@@ -78,6 +80,27 @@ def view_xarray(dataset: Any) -> cf.View:
             notes |= _unpacked_limits(notes, encoding)
         view.adopt(str(name), variable.dims, variable, notes)
     return view
+
+
+def _has_zone(variable: Any) -> bool:
+    if variable.dtype.kind == "O":
+        return any(getattr(each, "tzinfo", None) for each in variable.values.flat)
+    return getattr(variable.dtype, "tz", None) is not None
+
+
+def _in_utc(variable: Any) -> Any:
+    """Encode times that have a zone, which xarray cannot."""
+    pandas = require("pandas", "xarray")
+    # The values of an index have lost its zone.
+    given = variable.to_index() if variable.ndim == 1 else np.ravel(variable.values)
+    if given.dtype.kind == "O" and not all(
+        getattr(t, "tzinfo", 0) or pandas.isna(t) for t in given
+    ):
+        raise InputError("some of its times have a zone, and some have none. Give them all one")
+    since = pandas.to_datetime(given, utc=True) - pandas.Timestamp(0, tz="UTC")
+    seconds = np.reshape(since.total_seconds().to_numpy(), variable.shape)
+    notes = variable.attrs | {"units": "seconds since 1970-01-01 00:00:00 UTC"}
+    return require("xarray", "xarray").Variable(variable.dims, seconds, notes)
 
 
 def _unpacked_limits(notes: dict[str, Any], encoding: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """NEMO: the files of its U, V and T grids, and those that describe the domain."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,9 @@ _U = "uo", "vozocrtx", "uoce", "uos", "sozocrtx", "ssu"
 _V = "vo", "vomecrty", "voce", "vos", "somecrty", "ssv"
 _LEVEL = "zos", "sossheig", "ssh"
 _BED = "deptho", "Bathymetry", "bathy_metry", "bathy_meter"
+_IN_TIME = *_U, *_V, *_LEVEL, "e3t", "e3u", "e3v"
+_AT_REST = "tmask", "e3t_0", "e3u_0", "e3v_0", "e3t", "e3u", "e3v"
+_TRACERS = "so", "vosaline", "soce", "thetao", "votemper", "toce"
 
 
 def is_nemo(dataset: Any) -> bool:
@@ -28,14 +32,26 @@ def is_nemo(dataset: Any) -> bool:
     )
 
 
+def of_use(groups: Sequence[set[str]], depth: bool) -> list[bool]:
+    """Say which groups of files, each of its own times and with these fields, are to be read.
+
+    NEMO may write its T grid at other times than its currents.
+    """
+    for names in [_LEVEL, ("e3t",)] * depth + [(*_U, *_V)]:
+        if any(chosen := [not fields.isdisjoint(names) for fields in groups]):
+            return chosen
+    return [True] * len(groups)
+
+
 def view_nemo(datasets: Sequence[Any]) -> cf.View:
     """Show the cells round the T points, with currents that point east and north."""
+    datasets = list(map(_unsqueezed, datasets))
 
     def find(*names: str) -> Any:
         found = (each[name] for name in names for each in datasets if name in each.variables)
         return next(found, None)
 
-    u, v, level, bed = find(*_U), find(*_V), find(*_LEVEL), find(*_BED)
+    u, v, level = find(*_U), find(*_V), find(*_LEVEL)
     mask = find("tmask", "top_level", "bottom_level", "mbathy", *_BED)
     if (u is None) != (v is None) or (u is None and mask is None):
         raise InputError(
@@ -61,16 +77,58 @@ def view_nemo(datasets: Sequence[Any]) -> cf.View:
     if u is not None:
         _add_currents(cells, u, v, [find(f"e3{at}", f"e3{at}_0") for at in "uv"])
 
-    levels = find("tmask", "bottom_level", "mbathy")
+    _add_depth(cells, find, wet)
+    return cells.view
+
+
+def _unsqueezed(dataset: Any) -> Any:
+    """Restore the dimension of time to a domain or a single record that has lost it."""
+    if not _is_domain(dataset):
+        return cf.with_time(dataset, {*_IN_TIME, *_TRACERS})
+    fields = [dataset[name] for name in _AT_REST if name in dataset.variables]
+    flat = [f.name for f in fields if f.ndim == 3 and not re.match("t$|time", f.dimensions[0])]
+    return cf.with_dimension(dataset, "t", flat) if flat else dataset
+
+
+def _is_domain(dataset: Any) -> bool:
+    names = dataset.variables.keys()
+    return bool(names & {"glamt", "tmask", "e3t_0"}) and not names & {*_U, *_V, *_LEVEL}
+
+
+def _add_depth(cells: Cells, find: Any, wet: np.ndarray) -> None:
+    bed, level, thickness = find(*_BED), find(*_LEVEL), find("e3t")
+    levels, at_rest = find("tmask", "bottom_level", "mbathy"), find("e3t_0")
+    if _is_3d(thickness, wet) and thickness.shape[0] == 1 and _is_domain(thickness.group()):
+        at_rest = at_rest if _is_3d(at_rest, wet) else thickness  # its name before NEMO 3.6
+    if levels is None and _is_3d(thickness, wet):
+        levels = next(
+            (f for f in map(find, ("e3t", *_TRACERS)) if _ends_at_bed(f, thickness)), None
+        )
+
     if bed is not None:
         cells.add("bed", "", sheet(bed), cf.BED_DEPTH, "m")
-    elif levels is not None and _is_3d(at_rest := find("e3t_0"), wet):
+    elif levels is not None and _is_3d(at_rest, wet):
         cells.add("bed", "", _column(at_rest, levels, 0), cf.BED_DEPTH, "m")
     elif levels is not None and _is_3d(thickness, wet):
         cells.add("e3t", "time", functools.partial(_column, thickness, levels), cf.COLUMN, "m")
+    elif _is_3d(thickness, wet) or _is_3d(at_rest, wet):
+        cells.view.no_depth = (
+            "nothing shows at which level the bed lies. List mesh_mask.nc or domain_cfg.nc too"
+        )
+    else:
+        cells.view.no_depth = (
+            "it lacks a bathymetry, and the thickness of each cell. List the bathymetry, a "
+            "mesh_mask.nc or domain_cfg.nc with a 3D e3t_0, or a grid_T with e3t"
+        )
     if level is not None and "bed" in cells.view.variables:
         cells.add(level.name, "time", functools.partial(unpack, level), cf.WATER_LEVEL, "m")
-    return cells.view
+
+
+def _ends_at_bed(field: Any, thickness: Any) -> bool:
+    """Return whether a field is masked and has all levels. NEMO's last is always below the bed."""
+    if field is None or field.shape != thickness.shape:
+        return False
+    return bool(_read(field, (0, 0)).any() and not _read(field, (0, field.shape[1] - 1)).any())
 
 
 def _units(x: np.ndarray, y: np.ndarray, widths: Any) -> str:
@@ -137,10 +195,10 @@ def _largest_round(u: np.ndarray, v: np.ndarray) -> np.ndarray:
 
 
 def _column(thickness: Any, levels: Any, record: int) -> np.ndarray:
-    """Add up the wet levels, which a 3D mask marks or a 2D one counts."""
+    """Add up the wet levels, which a 3D mask or masked field marks, or a 2D mask counts."""
     depth = np.zeros(thickness.shape[2:])
     for k in range(thickness.shape[1]):
-        wet = _read(levels, (0, k)) > 0 if levels.ndim == 4 else k < sheet(levels)
+        wet = _read(levels, (0, k)) != 0 if levels.ndim == 4 else k < sheet(levels)
         depth += wet * _read(thickness, (record, k))
     return depth
 

@@ -13,6 +13,9 @@ from dolfinx_minimax.formats.netcdf import text, unpack
 _LONLAT = ("lon_rho", "nav_lon_rho"), ("lat_rho", "nav_lat_rho")
 # The currents that ROMS can write at the rho points, already turned.
 _TURNED = {"": cf.CURRENT, "bar": cf.MEAN_CURRENT, "_sur": cf.SURFACE_CURRENT}
+_IN_TIME = {"zeta", "wetdry_mask_rho"} | {
+    name for at in _TURNED for name in (f"u{at}", f"v{at}", f"u{at}_eastward", f"v{at}_northward")
+}
 
 
 def is_roms(dataset: Any) -> bool:
@@ -25,6 +28,7 @@ def is_roms(dataset: Any) -> bool:
 
 def view_roms(dataset: Any) -> cf.View:
     """Show the cells round the rho points, with currents that point east and north."""
+    dataset = cf.with_time(dataset, _IN_TIME)
     x, y, units = _centres(dataset)
     mask, angle = cf.first_of(dataset, "mask_rho"), cf.first_of(dataset, "angle")
     faces = _Faces(dataset, x.shape)
@@ -35,6 +39,7 @@ def view_roms(dataset: Any) -> cf.View:
     cells = Cells(x, y, units, wet, turn)
     if (bed := cf.first_of(dataset, "h")) is not None:
         cells.add("h", "", sheet(bed), cf.BED_DEPTH, text(bed, "units") or "m")
+    cells.view.no_depth = "it lacks ROMS's h. List the grid file too"
     if (timed := cf.first_of(dataset, "zeta", "ubar", "u", "u_sur", "u_eastward")) is None:
         return cells.view
 
@@ -139,14 +144,26 @@ def _add_currents(cells: Cells, dataset: Any, faces: _Faces, wet: np.ndarray) ->
 
 
 def _leading(cells: Cells, variable: Any) -> str:
-    if variable.ndim not in (3, 4):
+    if variable.ndim not in (3, 4) or "s_rho" in variable.dimensions[0]:
         raise InputError(f"'{variable.name}' has no dimension of time. Keep it, even of length 1")
     if variable.ndim == 3:
         return "time"
     if "s_rho" not in variable.dimensions[1]:
         raise InputError(f"'{variable.name}' is not on the model's s-levels. Give its own output")
-    cells.view.add_layers(variable.shape[1])
+    cells.view.add_layers(_ranks(variable))
     return "time layer"
+
+
+def _ranks(variable: Any) -> np.ndarray:
+    """Return the number of each layer from the bed, where ROMS itself begins."""
+    dataset, dimension = variable.group(), variable.dimensions[1]
+    for name in (dimension, "Cs_r", "Cs_rho", "sc_r"):
+        if name in dataset.variables and dataset[name].dimensions == (dimension,):
+            levels = unpack(dataset[name])
+            is_down = text(dataset[name], "positive").lower() == "down" and levels.min() >= 0
+            if (np.diff(np.sort(levels)) > 0).all():
+                return np.argsort(np.argsort(-levels if is_down else levels))
+    return np.arange(variable.shape[1])
 
 
 def _shares(dataset: Any) -> Any:
@@ -169,7 +186,7 @@ def _shares(dataset: Any) -> Any:
     if not np.isclose(np.ptp(curve), 1):  # only some of the layers were saved
         return None
     stretched = sheet(dataset["h"]) - critical * (transform == 1)
-    steps = np.diff(curve)
+    steps = np.diff(np.sort(curve))[_ranks(dataset["u"])]
     return lambda k: (critical / count + stretched * steps[k]) / (critical + stretched)
 
 

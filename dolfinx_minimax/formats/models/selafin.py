@@ -66,7 +66,7 @@ def _view(file: Any) -> cf.View:
         return view
     view.add_times(file.time, _start(header.date))
     if not header.is_2d:
-        view.add_layers(header.nb_planes)
+        view.add_layers(np.arange(header.nb_planes))
 
     def read(key: str, record: int, *layer: int) -> np.ndarray:
         values = file.read_var_in_frame(record, key).astype(float)
@@ -83,6 +83,9 @@ def _view(file: Any) -> cf.View:
         _add_column(view, known)
     elif header.is_2d and cf.COLUMN in known:
         view.add("wet", "time node", lambda record: known[cf.COLUMN](record) > 0, cf.WET)
+    elif header.is_2d and {cf.WATER_LEVEL, cf.BED_LEVEL} <= known.keys():
+        level, bed = known[cf.WATER_LEVEL], known[cf.BED_LEVEL]
+        view.add("wet", "time node", lambda record: level(record) > bed(record), cf.WET)
     return view
 
 

@@ -5,7 +5,7 @@ It offers what the readers use of ``netCDF4.Dataset``, so that they serve every 
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -20,6 +20,9 @@ BED_DEPTH = "sea_floor_depth_below_geoid"
 BED_LEVEL = "bedrock_altitude"
 WATER_LEVEL = "sea_surface_height"
 WET = "sea_binary_mask"
+
+_CLOCKS = "ocean_time", "time_counter", "time", "scrum_time"
+_STRUCTURE = "mesh", "faces", "crs", "x", "y", "time", "layer", "land"
 
 
 @dataclasses.dataclass(eq=False)
@@ -66,12 +69,28 @@ class _Records:
         return self.read(*index[: self.leading])[index[self.leading :]]
 
 
+@dataclasses.dataclass(frozen=True)
+class _OneRecord:
+    """A variable with a further first dimension, of length 1."""
+
+    variable: Any
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        first, *rest = index if isinstance(index, tuple) else (index,)
+        if isinstance(first, int):
+            return np.asarray(self.variable[tuple(rest) or ...])
+        return np.asarray(self.variable[...])[None][index]
+
+
 class View(_Attributed):
     """A dataset that an adapter fills.
 
     Attributes:
         boundaries: Groups of the mesh's boundary, as pairs of nodes or as single nodes. If one
             is called "open", the rest of the boundary is closed.
+        no_depth: What the files lack for a depth, and the mend, if the adapter knows.
     """
 
     data_model = "VIEW"
@@ -81,6 +100,7 @@ class View(_Attributed):
         self.variables: dict[str, Variable] = {}
         self.dimensions: dict[str, range] = {}
         self.boundaries: dict[str, np.ndarray] = {}
+        self.no_depth = ""
 
     def __getitem__(self, name: str) -> Variable:
         return self.variables[name]
@@ -119,9 +139,42 @@ class View(_Attributed):
         notes = {"units": f"seconds{since}", "calendar": "proleptic_gregorian"}
         self.add("time", "time", np.asarray(seconds, dtype=float), "time", **notes)
 
-    def add_layers(self, count: int) -> None:
-        """Add the dimension "layer", which counts from the bed and says nothing of thickness."""
-        self.add("layer", "layer", np.arange(count), "ocean_s_coordinate", positive="up")
+    def add_layers(self, heights: np.ndarray) -> None:
+        """Add the dimension "layer", from numbers that only give the order from the bed."""
+        self.add("layer", "layer", heights, "ocean_s_coordinate", positive="up")
+
+
+def own_variables(dataset: Any) -> dict[str, Any]:
+    """Return the variables of a dataset, without those by which an adapter describes its mesh."""
+    is_adapted = isinstance(dataset, View) and {"mesh", "faces"} <= dataset.variables.keys()
+    hidden = _STRUCTURE if is_adapted else ()
+    return {name: variable for name, variable in dataset.variables.items() if name not in hidden}
+
+
+def scalar_clock(dataset: Any) -> Any:
+    """Return the time of a dataset from which one record was picked, or None."""
+    clock = first_of(dataset, *_CLOCKS)
+    return clock if clock is not None and clock.ndim == 0 else None
+
+
+def with_dimension(dataset: Any, dimension: str, names: Collection[str]) -> View:
+    """Give some variables back a first dimension of length 1, which was squeezed out."""
+    view = View(attributes_of(dataset))
+    for name, variable in dataset.variables.items():
+        values, dimensions = variable, variable.dimensions
+        if name in names:
+            values = _OneRecord(variable, (1, *variable.shape), variable.dtype)
+            dimensions = (dimension, *dimensions)
+        view.adopt(name, dimensions, values, attributes_of(variable))
+    return view
+
+
+def with_time(dataset: Any, names: Collection[str]) -> Any:
+    """Give these variables back their dimension of time, if one record was picked."""
+    clock = scalar_clock(dataset)
+    if clock is None or any("time" in name for name in dataset.dimensions):
+        return dataset
+    return with_dimension(dataset, clock.name, {clock.name, *names})
 
 
 def attributes_of(owner: Any) -> dict[str, Any]:
