@@ -14,7 +14,13 @@ from dolfinx_minimax.case.case import Case, certify_options, writer_options, zon
 from dolfinx_minimax.case.inputs import protect
 from dolfinx_minimax.certification.certify import certify as certify_probes
 from dolfinx_minimax.cli.check import say_zones
-from dolfinx_minimax.cli.terminal import deferred_signals, fraction_bar, progress_bar, say
+from dolfinx_minimax.cli.terminal import (
+    counting_bar,
+    deferred_signals,
+    fraction_bar,
+    progress_bar,
+    say,
+)
 from dolfinx_minimax.errors import InputError, check_count
 from dolfinx_minimax.estimation.filter import control_of
 from dolfinx_minimax.parallel import collectively, on_root
@@ -153,13 +159,13 @@ def fit(case_file: Path, out: Path, overwrite: bool) -> int:
     case.build(spread=False)
     say_zones(case)
     prepare_folder(case_file, out, FIT_FILES, overwrite)
-    with progress_bar(unit=" runs") as bar:
+    with counting_bar(" runs") as progress:
         result = fit_parameters(
             lambda values: case.build(values, spread=False),
             case.parameters,
             case.readings,
             until=case.period.end,
-            progress=bar.update,
+            progress=progress,
         )
     on_root(MPI.COMM_WORLD, lambda: write_fit(out, case_file, result))
     for line in describe(result):
