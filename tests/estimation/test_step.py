@@ -113,3 +113,16 @@ def test_options_choose_the_solver_and_the_advice_on_failure_works():
         exact, sweeps = long_steps(max_sweeps=10)
     assert sweeps <= 4
     assert usual == pytest.approx(exact, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_type": "preonly"}, "needs exact factors.*-minimax_pc_type lu"),
+        ({"pc_type": "bogus"}, "PC type bogus; correct -minimax_pc_type bogus$"),
+        ({"pc_type": "asm", "sub_pc_type": "bogus"}, "-minimax_sub_pc_type bogus$"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(options, message):
+    with petsc_options(**options), pytest.raises(dm.InputError, match=message):
+        long_steps(max_sweeps=10)

@@ -1,7 +1,8 @@
 """The PETSc solvers that join the subdomains."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 from dolfinx_minimax.algebra import can_factor, choose_factors
 from dolfinx_minimax.discretisation.matrices.stepping import System
 from dolfinx_minimax.discretisation.subdomains.layout import Layout
-from dolfinx_minimax.errors import ConvergenceError
+from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.parallel import largest, total
 
 PREFIX = "minimax_"
@@ -19,6 +20,8 @@ _VERY_STIFF = 1e3  # from here it does so by too much, unless the preconditioner
 _LARGEST_FACTORED = {1: math.inf, 2: 4e6, 3: 4e5}  # unknowns, by dimension
 _LARGEST_BLOCK, _MOST_OVERLAPPED = 50_000, 20_000  # unknowns in a block
 _USUAL_SWEEPS = 8
+_DIRECT, _EXACT = ("preonly", "none"), ("lu", "qr", "svd", "redundant")
+_BAD_OPTIONS = 62, 63, 86, 92  # PETSc's codes: wrong, out of range, unknown type, no such factors
 
 
 class Coupler:
@@ -52,7 +55,8 @@ class Coupler:
 
     def solve(self, system: System, right: np.ndarray, guess: np.ndarray) -> np.ndarray:
         """Return ``(M − weight S)⁻¹ right``, for a state or for each of its columns."""
-        solution = self._solve(system, right / system.unit, guess)
+        with _blaming_options():
+            solution = self._solve(system, right / system.unit, guess)
         if (sums := system.column_sums) is None or right.ndim > 1:
             return solution
         # What the iteration leaves of the residual is mass, which would add up over the steps.
@@ -63,7 +67,8 @@ class Coupler:
 
     def solve_transposed(self, system: System, right: np.ndarray) -> np.ndarray:
         """Return ``(M − weight S)⁻ᵀ right``, for each column."""
-        return self._solve(system, right / system.unit, None)
+        with _blaming_options():
+            return self._solve(system, right / system.unit, None)
 
     def _solve(self, system: System, right: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
         columns = right.shape[1] if right.ndim > 1 else 1
@@ -91,7 +96,7 @@ class Coupler:
         """Solve with the matrix from a guess, and otherwise with its transpose."""
         self._set_matrix(solver, matrix)
         solver.setTolerances(max_it=most)
-        is_direct = solver.getType() == "preonly"
+        is_direct = solver.getType() in _DIRECT
         solver.setInitialGuessNonzero(guess is not None and not is_direct)
         if right.ndim > 1 and is_direct:
             self.sweeps += 1
@@ -152,7 +157,13 @@ class Coupler:
         choose(solver)
         solver.setTolerances(rtol=self._tolerance, atol=0, divtol=1e100, max_it=self._max_sweeps)
         solver.setConvergenceHistory(reset=True)
-        solver.setFromOptions()
+        with _blaming_options():
+            solver.setFromOptions()
+        if solver.getType() in _DIRECT and (factors := solver.getPC().getType()) not in _EXACT:
+            raise InputError(
+                f"PETSc options: a solver that does not iterate needs exact factors, and {factors} "
+                f"has none; give -{prefix}pc_type lu, or -{prefix}ksp_type gmres"
+            )
         return solver
 
     def _checked(self, solver: PETSc.KSP, right: np.ndarray, solution: np.ndarray) -> np.ndarray:
@@ -176,3 +187,19 @@ class Coupler:
         if can_factor(self.layout.comm) and solver.getPC().getType() != "lu":
             mends.append(f"choose exact factors with the PETSc option -{prefix}pc_type lu")
         return mends
+
+
+@contextlib.contextmanager
+def _blaming_options() -> Iterator[None]:
+    """Put PETSc's refusal of the user's options in one line. Some fail only in the first solve."""
+    try:
+        yield
+    except PETSc.Error as error:
+        options = PETSc.Options().getAll().items()
+        given = [
+            f"-{name} {value or ''}".strip() for name, value in options if name.startswith(PREFIX)
+        ]
+        if error.ierr not in _BAD_OPTIONS or not given:
+            raise
+        reason = str(error).splitlines()[-1].split("] ", 1)[-1].rstrip(".")
+        raise InputError(f"PETSc options: {reason}; correct {' '.join(sorted(given))}") from None
