@@ -14,6 +14,7 @@ from dolfinx_minimax.certification.past import Store
 from dolfinx_minimax.certification.request import Answer, Request
 from dolfinx_minimax.certification.results import Bound, Certificate
 from dolfinx_minimax.certification.run import Run
+from dolfinx_minimax.certification.sampling import missed_limits
 from dolfinx_minimax.certification.search.tight import Search, Task
 from dolfinx_minimax.errors import InputError, check_number
 from dolfinx_minimax.estimation.filter import MinimaxFilter, check_repeatable
@@ -109,6 +110,7 @@ def certify(
             found, ending = search.inconsistencies, "finished" if search.is_finished else "stopped"
         if state is not None and not found:  # so that the next one meets the same readings again
             answer.keep(state)
+        missed = tuple(missed_limits(estimator, run.times.tolist()))
     tell(1.0)
 
     def interval(quantity: int, risk: float) -> Ends:
@@ -129,7 +131,7 @@ def certify(
         float(times[-1]),
         nodes.function(run.last_estimate, "estimate"),
         everywhere,
-        (_LEARNT_FLOW,) * bool(estimator.uncertainty.velocity),
+        (_LEARNT_FLOW,) * bool(estimator.uncertainty.velocity) + missed,
         tuple(each.report(interval, narrowed, confidence, bool(found)) for each in answer.series),
         ending,
         noise,

@@ -92,7 +92,7 @@ class Means:
 
     def look_between_nodes(self, t: float) -> Resolved | None:
         """Return the field at its latest time ``t``, with its true integral if that is known."""
-        return self._integrate(self.field.cellwise(), [(t, 1.0)])
+        return self.integrate(self.field.cellwise(), [(t, 1.0)])
 
     def _at(self, t: float) -> Mean:
         field = self.field
@@ -109,7 +109,7 @@ class Means:
         field = self.field
         if self._subdivision is None or (field.function is None and self._sampled):
             return cellwise
-        if (resolved := self._integrate(cellwise, rule)) is None:
+        if (resolved := self.integrate(cellwise, rule)) is None:
             return cellwise
         # Without bounds, a source that lies wholly between the samples looks like none at all.
         if not (resolved.size or field.follows_time or hasattr(field.source, "bounds")):
@@ -118,7 +118,8 @@ class Means:
             self.concern = f"{field.name} is too narrow to be integrated; {USE_RELEASES}"
         return resolved.values
 
-    def _integrate(self, cellwise: np.ndarray, rule: Rule) -> Resolved | None:
+    def integrate(self, cellwise: np.ndarray, rule: Rule) -> Resolved | None:
+        """Look between the nodes at the mean by a rule, which has these values at them."""
         field, function, nodes = self.field, self.field.function, self._nodes
         if function is None:
             return self._integrate_ufl(cellwise)
