@@ -13,8 +13,9 @@ from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.formats.flows.variables import speed_in
 from dolfinx_minimax.formats.meter_headings import NAMES, check_degrees, choose_columns, speed_scale
 from dolfinx_minimax.formats.tables.body import read_columns
-from dolfinx_minimax.formats.tables.names import fold
+from dolfinx_minimax.formats.tables.names import stem
 from dolfinx_minimax.formats.tables.options import TableOptions, naming, quoted
+from dolfinx_minimax.formats.tables.roles import find_where
 from dolfinx_minimax.formats.tables.series import Series
 from dolfinx_minimax.formats.tables.sources import find_header, find_table, name_of
 from dolfinx_minimax.formats.tables.table import Table
@@ -107,9 +108,11 @@ def read_meter(
         times, record = np.unique(first.times[whole], return_inverse=True)
         means = [np.bincount(record, part[whole]) / np.bincount(record) for part in parts]
         if not np.allclose(np.array(means)[:, record], parts[:, whole], rtol=1e-9, atol=0):
-            taken = {table.index("value") for table in tables.values()}
             sheet, *_ = find_table(path, next(iter(choices.values())), dated=origin is not None)
-            _check_one_place(sheet.lines, first, taken, first["value"].lines[whole], record)
+            picked = find_where(first.layout, [*checked.where]) + [
+                t.index("value") for t in tables.values()
+            ]
+            _check_one_place(sheet.lines, first, picked, first["value"].lines[whole], record)
         series = [Series(name_of(path), times, mean, zone=first.zone) for mean in means]
         if outside == 0:
             series = [dataclasses.replace(s, before=0.0, after=0.0) for s in series]
@@ -132,25 +135,24 @@ def _split_columns(options: dict[str, Any]) -> tuple[dict[str, str], TableOption
 
 
 def _check_one_place(
-    lines: Sequence[str], table: Table, taken: set[int], rows: np.ndarray, record: np.ndarray
+    lines: Sequence[str], table: Table, picked: list[int], rows: np.ndarray, record: np.ndarray
 ) -> None:
-    """Refuse rows of one time that a column tells apart, by its name or as a list of labels.
+    """Refuse rows of one time that differ in depth or position. The table checks other labels.
 
     Args:
         lines: Those of the file.
         table: Any of the velocity's tables.
-        taken: The columns of the velocity.
+        picked: The columns of the velocity, and those in which the user has chosen the rows.
         rows: The numbers of the lines in use.
         record: The number of the time of each.
     """
-    others = [index for index in range(len(table.layout.names)) if index not in taken]
+    names = table.layout.names
+    places = [i for i, name in enumerate(names) if i not in picked and _PLACE.search(stem(name))]
     station_first = "station" in table and table.index("station") == 0
-    counts = np.bincount(record)
-    for column in read_columns(lines, table.layout, others, station_first=station_first).values():
+    for column in read_columns(lines, table.layout, places, station_first=station_first).values():
         cells = column.where(np.isin(column.lines, rows)).cells
-        labels, pairs = list(dict.fromkeys(cells)), len(set(zip(record, cells, strict=True)))
-        is_label = pairs == len(cells) and len(labels) <= counts.max()
-        if is_label or (pairs > len(counts) and _PLACE.search(fold(column.name))):
+        if len(set(zip(record, cells, strict=True))) > record.max() + 1:
+            labels = list(dict.fromkeys(cells))
             raise InputError(
                 "a velocity is the record of one meter at one place, but rows of one time differ "
                 f'in column "{column.name}", which has {quoted(labels)}; choose with where = '

@@ -85,12 +85,13 @@ def test_spreads_and_extremes_are_passed_over(tmp_path, text):
     assert read(tmp_path, text, direction="towards") == pytest.approx([1, 0])
 
 
-@pytest.mark.parametrize(("name", "later"), [("Depth (m)", 9.1), ("Tiefe", 9)])
+@pytest.mark.parametrize(("name", "later"), [("Depth (m)", 9.1), ("Tiefe", 9), ("x", 9)])
 def test_rows_of_several_places_are_not_averaged(tmp_path, name, later):
     text = f"time,{name},u,v\n0,1,2,0\n0,9,4,0\n5,1,2,0\n5,{later},4,0\n"
     with pytest.raises(dm.InputError, match=f'differ in column "{name[:5]}.*where'):
         read(tmp_path, text)
     assert read(tmp_path, text, where={name: "1"}) == pytest.approx([2, 0])
+    assert read(tmp_path, text, where={name: [1, 9]}) == pytest.approx([3, 0])
 
 
 def test_samples_under_a_coarse_clock_are_averaged_and_may_end_in_still_water(tmp_path):
