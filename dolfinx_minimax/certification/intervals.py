@@ -20,6 +20,12 @@ class Enclosure(NamedTuple):
         """Return the width with so many noises at each end. It does not depend on the values."""
         return self.upper - self.lower + 2 * factor * self.noise
 
+    def usual_width(self, outer: Ends, factor: float) -> float:
+        """Return the mean width of its part in an interval, with its middle anywhere in that."""
+        room = outer[1] - outer[0]
+        width = min(self.width(factor), 2 * room)
+        return width - width**2 / (4 * room) if room > 0 else 0.0
+
     def within(self, outer: Ends, factor: float) -> Ends:
         """Return the part of an interval that this allows, with so many noises at each end."""
         margin = factor * self.noise

@@ -120,17 +120,17 @@ class Request:
 
         # Quantities are every probe at every time, those with a limit at every step, and the map.
         quantities = [(row, t) for t in self.times for row in range(len(probes))]
-        asked, series = len(quantities), []
+        asked, watched = len(quantities), []
         if self.exceedance:
             since = min(since, self.times[0])
-            clock, risk = control_of(copy).clock, (1 - self.confidence) / (1 + self.tight)
+            clock = control_of(copy).clock
             steps = np.array([since, *(step.end for step in clock.steps(since, until))])
             for row, probe in enumerate(probes):
                 if probe.limit is not None:
                     numbers = list(range(len(quantities), len(quantities) + len(steps)))
-                    series.append(Series(probe, numbers, steps, risk))
+                    watched.append((probe, numbers, steps))
                     quantities += [(row, t) for t in steps]
-            if not series:
+            if not watched:
                 raise InputError("exceedance needs a probe with a limit; give one a limit")
         count = len(quantities)
         quantities += [(len(probes) + node, until) for node in range(nodes.count * self.bound_map)]
@@ -145,4 +145,9 @@ class Request:
         warn_of_concerns(copy)
         kept = asked * self.worst_case
         plain = Plain(run, count, kept, lambda done: progress(_FORWARDS + (1 - _FORWARDS) * done))
+        risk, is_noisy = 1 - self.confidence, plain.parts.noise[0] > 0
+        series = [
+            Series(probe, numbers, steps, risk, self.tight, int(is_noisy[numbers].sum()))
+            for probe, numbers, steps in watched
+        ]
         return Answer(copy, run, plain, series, innovations, run.steps[:asked])

@@ -346,3 +346,22 @@ def test_the_gains_take_the_larger_end_and_heed_a_total():
     assert estimate(dm.Limit(low=0, high=2)) == pytest.approx(estimate(2.0))
     tank = dm.Limit(low=0, high=1e3, total=2 * 0.1 * (2 * np.pi) ** 0.5)  # a bump of height 2
     assert estimate(tank) == pytest.approx(estimate(2.0))
+
+
+def test_a_search_keeps_what_the_filter_gains_by_the_cut_to_the_limits():
+    """Before that cut, the filter's interval is wider than the one from weights of 0."""
+    given = still_water(np.zeros(4), dm.Limit(low=0, high=1), noise=0.24)
+    plain, tight = (dm.certify(*given, at=2, tight=each)[0] for each in (False, True))
+    gain = 1 / (1 + 0.12**2)
+    assert plain.upper == pytest.approx(1 - gain + 19**0.5 * 0.12 * gain, rel=0.02)
+    assert plain.upper <= tight.upper < 1.02 * plain.upper
+
+
+def test_a_search_for_the_peak_takes_the_risk_that_steps_without_readings_leave():
+    given = still_water(np.full(4, 0.9), 3.0)
+    plain, tight = (
+        dm.certify(*given, at=2, exceedance=True, tight=each, confidence=0.9).exceedances[0]
+        for each in (False, True)
+    )
+    assert plain.lower == pytest.approx(0.9 - 29**0.5 * 0.05, abs=0.03)
+    assert tight.lower == pytest.approx(plain.lower) and tight.verdict == "above"

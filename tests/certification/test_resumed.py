@@ -99,9 +99,8 @@ def clean_but_for(until, faulty=None, since=0.0):
     return dm.Readings(times, [0.6], values, 0.02)
 
 
-@pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:the readings are inconsistent")
-@pytest.mark.parametrize("is_early", [False, True])
+@pytest.mark.parametrize("is_early", [False, pytest.param(True, marks=pytest.mark.parallel)])
 def test_a_reading_that_changes_after_its_certificate_is_tested_again(shared_tmp, is_early):
     """Just after the stored state, the bound on the past would explain anything."""
     state, estimator = dm.CertificateState(shared_tmp), channel(inflow=dm.Limit(low=0, high=1))

@@ -167,14 +167,20 @@ class Search:
 
     def _combine(self, task: Task, found: dict[tuple[Task | None, int], Enclosure]) -> Ends:
         noise, own = self._run.noise, self._plain.filtered[task.quantity]
-        # The ball gets no more of the risk than the better fixed weights have paid for.
-        allowed = own.width(noise.factor(task.risk)) * (1.01 if self._is_lopsided else 1)
+        free = self._plain.free[task.quantity]
+        # The ball gets no more of the risk than the better fixed weights have paid for. The values
+        # may have no say in this. The filter's interval follows them, and so gains by the cut to
+        # the one without sensors; the other may hardly move, and is counted in full.
+        allowed = own.usual_width(free, noise.factor(task.risk))
+        allowed *= 1.01 if self._is_lopsided else 1
         for share in (*(self._share / 2**k for k in range(8)), 0):
             factor = noise.factor((1 - share) * task.risk)
-            fixed = min(own, found[task, 0], key=lambda each: each.width(factor))
-            if fixed.width(factor) <= allowed:
+            widths = own.usual_width(free, factor), found[task, 0].width(factor)
+            if min(widths) <= allowed:
                 break
-        ends = fixed.within(self._plain.free[task.quantity], factor)
+        # Weights of 0 tie with a filter that says nothing, and rounding must not decide then.
+        fixed = own if widths[0] < 0.999 * widths[1] else found[task, 0]
+        ends = fixed.within(free, factor)
         if not share or (task, -1) not in found:
             return ends
         radius = self._radius(task, share)
