@@ -19,6 +19,7 @@ from dolfinx_minimax.problem.nodes import Nodes
 _LOST, _HIDDEN = 0.3, 0.01
 _PEAK = 1.5  # times the samples around it
 _UNTRUSTED = 0.1
+_BLOCK = 8  # steps that are first tested together, if the field has bounds
 _REGULAR_LOOKS, _MOST_LOOKS = 8, 32  # between the nodes, which cost more than a step
 
 
@@ -57,13 +58,15 @@ class Missed:
         """Return this rank's part of what the two looks find, over all steps."""
         field, sums, in_space = self._field, np.zeros(6), np.zeros(4)
         spacing, looks, was_smooth = math.ceil(len(times) / _REGULAR_LOOKS), _MOST_LOOKS, True
-        breaks = getattr(field.source, "breaks", None)
+        breaks, is_calm = getattr(field.source, "breaks", None), False
         field.update((times[0] + times[1]) / 2)
         sample = forgiving(field.sample, field.latest())
         timing = Timing(field.source, sample, self._box, self._nodes.comm)
         for step, (start, end) in enumerate(itertools.pairwise(times)):
             middle, length = (start + end) / 2, end - start
-            is_smooth = not length or timing.is_smooth(start, end)
+            if length and step % _BLOCK == 0 and hasattr(field.source, "bounds"):
+                is_calm = timing.is_smooth(start, times[min(step + _BLOCK, len(times) - 1)])
+            is_smooth = is_calm or not length or timing.is_smooth(start, end)
             rule = [(middle, 1.0)] if is_smooth else timing.rule(start, end)
             has_turned = bool(breaks and length and len(breaks(middle - length, middle)))
             is_due = step % spacing == 0 or has_turned or not (is_smooth and was_smooth)
