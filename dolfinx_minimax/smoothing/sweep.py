@@ -46,8 +46,9 @@ class Sweep:
 
         for record in self.history.backwards():
             filtered, steps = self._control.kept.pop(record.number)
+            adjoints.listen(filtered.filters, steps)
             yield look(filtered, record.innovations)
-            adjoints.step_back(record, steps)
+            adjoints.step_back(record.innovations, steps)
         yield look(self._first, Innovations.none())
 
 

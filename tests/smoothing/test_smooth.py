@@ -187,3 +187,23 @@ def test_the_command_writes_the_files_of_a_run(tmp_path, capsys):
     assert probes()[-1] == pytest.approx(filtered[-1])
     assert probes()[0] != pytest.approx(filtered[0])
     assert command("run", tmp_path, "--resume") == 2
+
+
+@pytest.mark.parametrize("cuts", [4, 12])
+def test_a_plume_is_traced_back_through_subdomains_that_have_no_sensor(cuts):
+    def puff(x, t):
+        variance = 0.035**2 + 2 * 6e-4 * t
+        return np.exp(-((x - 0.18 - 0.5 * t) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+
+    V, times = unit_space("interval", 96), np.arange(1, 61) / 40
+    estimator = dm.MinimaxFilter(
+        dm.Transport(V, velocity=0.5, diffusivity=6e-4),
+        dm.Uncertainty(initial=12.0, length=0.025),
+        dm.Decomposition.boxes(V.mesh, (cuts,)),
+        dt=1 / 80,
+    )
+    values = puff(0.75, times) + np.random.default_rng(0).normal(0, 0.04, len(times))
+    first = next(iter(dm.smooth(estimator, dm.Readings(times, 0.75, values, 0.04), until=1.5)))
+    truth = puff(V.tabulate_dof_coordinates()[:, 0], 0)
+    assert first.budget.mass == pytest.approx(1, abs=0.15)
+    assert np.linalg.norm(first.estimate.x.array - truth) < 0.4 * np.linalg.norm(truth)

@@ -127,8 +127,7 @@ class _Stepper:
         if not _has_settled(change, local.state.change):
             local.set_state(dataclasses.replace(local.state, sigma=sigma, change=change))
         kept = (self._before.array.diagonal() + 1e-300) / (old + 1e-300)
-        model = np.sqrt(kept.clip(0, 1)), self._inflows[:, 0], self._transposed
-        self.step = LocalStep(*model, gain, seen, phases)
+        self.step = LocalStep(np.sqrt(kept.clip(0, 1)), self._transposed, gain, seen, phases)
         return gain
 
     def _carry(self, added: np.ndarray) -> np.ndarray:

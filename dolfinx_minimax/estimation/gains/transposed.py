@@ -39,7 +39,6 @@ class LocalStep(NamedTuple):
 
     Attributes:
         scales: By how much it first shrank each error, to what the halo's owners know.
-        inflows: The water that came in through its edge at each node, per unit time.
         propagator: Its model.
         gain: Its gain, or None if it had no readings.
         seen: Their rows of ``H``.
@@ -47,14 +46,13 @@ class LocalStep(NamedTuple):
     """
 
     scales: np.ndarray
-    inflows: np.ndarray
     propagator: TransposedPropagator
     gain: LocalGain | None
     seen: Matrix
     phases: np.ndarray
 
     def carry_back(self, weights: np.ndarray, on_readings: np.ndarray) -> np.ndarray:
-        """Return columns of weights after that shrinking, from the forecast's and its readings'."""
-        late = self.phases[:, None] * on_readings
+        """Return the weights after that shrinking, from the forecast's and its readings'."""
+        late = self.phases * on_readings
         carried = self.propagator.apply(weights + self.seen.T @ late)
         return carried + self.seen.T @ (on_readings - late)
