@@ -21,6 +21,7 @@ _LARGEST_FACTORED = {1: math.inf, 2: 4e6, 3: 4e5}  # unknowns, by dimension
 _LARGEST_BLOCK, _MOST_OVERLAPPED = 50_000, 20_000  # unknowns in a block
 _USUAL_SWEEPS = 8
 _DIRECT, _EXACT = ("preonly", "none"), ("lu", "qr", "svd", "redundant")
+_SET_HERE = "mat_mumps_icntl_48", "ksp_gmres_modifiedgramschmidt"  # and so not by the user
 _BAD_OPTIONS = 62, 63, 86, 92  # PETSc's codes: wrong, out of range, unknown type, no such factors
 
 
@@ -195,7 +196,7 @@ def _blaming_options() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        options = PETSc.Options().getAll().items()
+        options = [o for o in PETSc.Options().getAll().items() if not o[0].endswith(_SET_HERE)]
         given = [
             f"-{name} {value or ''}".strip() for name, value in options if name.startswith(PREFIX)
         ]
