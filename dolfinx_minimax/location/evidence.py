@@ -30,6 +30,8 @@ class Excess(NamedTuple):
         values: What the model does not account for.
         noise: Its root-mean-square error.
         offsets: The limit of its station's offset.
+        below: Whether it is below a detection limit. Its value is then how far the model is from
+            that range.
     """
 
     steps: np.ndarray
@@ -39,6 +41,7 @@ class Excess(NamedTuple):
     values: np.ndarray
     noise: np.ndarray
     offsets: np.ndarray
+    below: np.ndarray
 
     @classmethod
     def of(cls, steps: Sequence[Innovations], sets: Sequence[Readings], dimension: int) -> "Excess":
@@ -56,14 +59,18 @@ class Excess(NamedTuple):
                 "there are no readings to go by: all are missing, held out, dry, outside the mesh "
                 "or outside the time of the run"
             )
+        below = np.concatenate([each.below_limit for each in sets])[given]
+        values, forecasts = column("values"), column("forecasts")
+        values = np.where(below, forecasts.clip(0, 2 * values), values)
         found = cls(
             numbers,
             np.arange(len(numbers)) - numbers.searchsorted(numbers),
             column("stations").astype(str),
             np.vstack([each.positions(dimension) for each in sets])[given, :dimension],
-            column("values") - column("forecasts"),
+            values - forecasts,
             column("noise"),
             np.array([each.offset for each in sets])[column("sources")],
+            below,
         )
         return found._where(usable)
 
@@ -115,8 +122,11 @@ class Groups:
         _, first, station = np.unique(excess.stations, return_index=True, return_inverse=True)
         keys = (excess.steps - 1) // steps_in_window * len(first) + station
         keys, group = np.unique(keys, return_inverse=True)
-        stations, precisions = keys % len(first), np.bincount(group, excess.noise**-2.0)
-        shares, scales = excess.noise**-2.0 / precisions[group], np.sqrt(precisions)
+        # The errors of readings below a limit do not average out.
+        alike = np.where(excess.below, np.bincount(group, excess.below)[group], 1)
+        weights = excess.noise**-2.0 / alike
+        stations, precisions = keys % len(first), np.bincount(group, weights)
+        shares, scales = weights / precisions[group], np.sqrt(precisions)
         limits = np.where(search.background, np.inf, excess.offsets[first])
 
         if search.intermittent:

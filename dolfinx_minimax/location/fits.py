@@ -47,16 +47,20 @@ class Scan:
         self.by_place = Fits(*np.zeros((4, len(places))))
         self._by_start: list[list[float]] = []
         self._finished: list[np.ndarray | float] = [0.0] * 3
-        self._usual = 0.0
+        self._usual, self._was_reached = np.zeros(2), np.zeros(len(places), dtype=bool)
 
     def try_start(self, footprints: Footprints, start: float) -> None:
         """Fit a release that begins at this time, within the footprints' step, at every place."""
         products, squares, levels = self._sums(footprints.responses, footprints.groups)
-        inner = squares[~self._places.is_candidate]
-        amount, count = total(self._comm, [inner.sum(), len(inner)])
-        self._usual = max(self._usual, amount / count)
         curvature = squares - self._places.squares(levels)
-        is_seen = (products > 0) & (curvature > _UNSEEN * self._usual)
+        is_seen = curvature > self._ripple(squares, 0)
+        if footprints.undecayed is not None:  # a response that decay has made small is no ripple
+            fitted = self._groups.fitted(footprints.undecayed, footprints.groups)
+            undecayed = self._places.squares(fitted)
+            self._was_reached &= self._is_lasting
+            self._was_reached |= undecayed > self._ripple(undecayed, 1)
+            is_seen |= self._was_reached & (curvature > _UNSEEN * squares)
+        is_seen &= products > 0
         strength = np.divide(products, curvature, out=np.zeros(len(products)), where=is_seen)
         fits = Fits(strength * products, strength, curvature, np.broadcast_to(start, len(products)))
 
@@ -79,6 +83,13 @@ class Scan:
         """Return the best fit for each start, among the possible places of all ranks."""
         rows = np.array(self._comm.allgather(self._by_start))
         return Fits(*rows[rows[..., 0].argmax(axis=0), np.arange(rows.shape[1])].T)
+
+    def _ripple(self, squares: np.ndarray, kind: int) -> float:
+        """Return the square below which a response of this kind is numerical ripple."""
+        inner = squares[~self._places.is_candidate]
+        amount, count = total(self._comm, [inner.sum(), len(inner)])
+        self._usual[kind] = max(self._usual[kind], amount / count)
+        return _UNSEEN * self._usual[kind]
 
     def _sums(self, responses: np.ndarray, traced: np.ndarray) -> list[np.ndarray]:
         """Return ``a·y`` and ``a·a`` at the places and ``Uᵀa`` at the nodes, for responses a."""

@@ -24,7 +24,7 @@ from dolfinx_minimax.location.judgement import Judgement
 from dolfinx_minimax.location.places import Places
 from dolfinx_minimax.location.search import Search
 from dolfinx_minimax.location.source import STRENGTHS, Source, Suspect
-from dolfinx_minimax.parallel import one_blas_thread
+from dolfinx_minimax.parallel import largest, one_blas_thread
 from dolfinx_minimax.problem.readings import AnyReadings, Readings, as_sets
 
 _TRACED, _FEWEST_WINDOWS = 160, 3  # groups at a time; windows of a station among them
@@ -87,10 +87,14 @@ class _Inquiry:
         model, search, control, steps = self._model, self._search, control_of(self._model), []
         set_free(model)
         control.expect(sets, assimilate=False)
+        rates = np.zeros(self._steps)
         for step in self._history.forwards():
+            rates[step - 1] = model.transport.decay.latest().max(initial=0)
             steps.append(control.innovations)
             self._speed += math.sqrt(model.transport.velocity.mean_square()) / self._steps
             self._progress(_FORWARD_SHARE * step / self._steps)
+        rates = largest(self._nodes.comm, rates)
+        self._decayed = np.append(0, np.cumsum(rates * np.diff(self._history.times)))
         self._concerns = list(self._report.concerns().values())
         excess = Excess.of(steps, sets, self._nodes.cells.dimension)
         if model.gate and not search.intermittent:
@@ -98,7 +102,7 @@ class _Inquiry:
         if search.window is not None:
             return Groups.of(excess, search, max(round(search.window / model.dt), 1))
         windows = max(_TRACED / len(np.unique(excess.stations)), _FEWEST_WINDOWS)
-        traceable = steps_in_mesh(self._history, self._report.layout, excess)
+        traceable = steps_in_mesh(self._history, self._report.layout, excess, self._decayed)
         self._solves += traceable / self._steps
         return Groups.of(excess, search, math.ceil(traceable / windows))
 
@@ -111,7 +115,7 @@ class _Inquiry:
         starts, edges = (times[:-1], middles[:-1]) if kind == "leak" else (middles, times[1:-1])
         earliest = 1 + edges.searchsorted(first, side="right")
         latest = max(1 + edges.searchsorted(last), earliest)
-        for footprints in trace(self._history, self._report.layout, groups, kind):
+        for footprints in trace(self._history, self._report.layout, groups, kind, self._decayed):
             if (step := footprints.step) <= latest:
                 scan.try_start(footprints, float(np.clip(starts[step - 1], first, last)))
             scan.finish(footprints)

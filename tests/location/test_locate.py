@@ -217,3 +217,35 @@ def test_the_command_writes_a_case_that_runs(tmp_path, capsys):
     assert main(["run", str(out / "located.toml"), "--out", str(out)]) == 0
     stations = json.loads((out / "summary.json").read_text())["stations"].values()
     assert max(each["rms_innovation"] for each in stations) < 0.05 * readings.values.max()
+
+
+@pytest.mark.parametrize("kind", ["spill", "leak"])
+def test_a_release_is_found_though_decay_leaves_a_ten_thousandth_of_it(kind):
+    decay, buoys = 3e-3, np.array([2000.0, 2200.0])
+    times = np.arange(100, 5001, 100.0)[:, None]
+
+    def spilt(t):
+        age = np.maximum(times - t, 1e-9)
+        spread = np.exp(-((buoys - 400 - 0.5 * age) ** 2) / (20 * age) - decay * age)
+        return spread / np.sqrt(20 * np.pi * age)
+
+    values = spilt(310) if kind == "spill" else 10 * sum(map(spilt, np.arange(305, 5000, 10)))
+    V = fem.functionspace(mesh.create_interval(WORLD, 100, [0, 2500]), ("Lagrange", 1))
+    transport = dm.Transport(V, velocity=0.5, diffusivity=5.0, decay=decay)
+    readings = dm.Readings(times.repeat(2), np.tile(buoys, 50), values.ravel(), values.max() / 100)
+    with warnings.catch_warnings(action="ignore"):
+        source = dm.locate(
+            dm.MinimaxFilter(transport, dm.Uncertainty(), dt=50),
+            readings,
+            until=5000,
+            kind=kind,
+            candidates={"far": [400], "near": [1400]},
+        )
+    assert (source.verdict, source.best.name) == ("found", "far")
+    assert source.best.strength == pytest.approx(1, rel=0.2)
+
+
+def test_readings_below_a_detection_limit_show_no_release():
+    points, halves = np.tile(BUOYS, (len(TIMES), 1)), np.full(len(TIMES) * len(BUOYS), 0.025)
+    readings = dm.Readings(TIMES.repeat(len(BUOYS)), points, halves, halves, below_limit=halves > 0)
+    assert locate(readings, kind="spill").verdict == "no release"
