@@ -1,5 +1,6 @@
 """Finds the parameters that explain the readings best."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,7 +10,7 @@ import numpy as np
 
 from dolfinx_minimax.calibration import search
 from dolfinx_minimax.calibration.trials import Builder, Trial, Trials
-from dolfinx_minimax.errors import InputError
+from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.problem.parameters import Parameter
 from dolfinx_minimax.problem.readings import AnyReadings
 
@@ -115,14 +116,13 @@ def fit(
             "the readings; narrow the range, give a better first guess, or check the model",
             stacklevel=2,
         )
-    is_inside = np.minimum(point, 1 - point) > np.minimum(
-        1e-3 * unit, np.maximum(in_ranges, 1e-5 * unit)
-    )
+    leeway = np.minimum(1e-3 * unit, np.maximum(in_ranges, 1e-5 * unit))
+    near = np.flatnonzero(np.minimum(point, 1 - point) <= leeway)
     return Fit(
         values=trials.values(point),
         standard_errors=dict(zip(names, (in_ranges * trials.slopes(point)).tolist(), strict=True)),
         undetermined={name: why for name, why in undetermined.items() if name not in not_found},
-        at_limit=tuple(name for name, inside in zip(names, is_inside, strict=True) if not inside),
+        at_limit=tuple(names[i] for i in near if not (settled[i] and _beats_end(trials, point, i))),
         before=Misfit(first[0].rms, first[1].rms),
         after=Misfit(last[0].rms, last[1].rms),
         runs=trials.count,
@@ -132,14 +132,29 @@ def fit(
 
 def _effects(trials: Trials, free: Trial, filtered: Trial, axis: int) -> tuple[bool, bool]:
     """Return whether a parameter changes the free run, and else whether it changes the filter."""
-    point = trials.guess.copy()
-    point[axis] = 0.9 if point[axis] < 0.5 else 0.1
-    if trials.free(point).differs_from(free):
+
+    def moved(point: np.ndarray) -> np.ndarray:
+        return np.where(np.arange(len(point)) == axis, 0.9 if point[axis] < 0.5 else 0.1, point)
+
+    if trials.free(moved(trials.guess)).differs_from(free):
         return True, False
-    if trials.filtered(point).differs_from(filtered):
+    # Another guess may hide it, as a mass of 0 does the time of its release.
+    middle = np.full(len(trials.guess), 0.5)
+    with contextlib.suppress(InputError, ConvergenceError):
+        if len(middle) > 1 and trials.free(moved(middle)).differs_from(trials.free(middle)):
+            return True, False
+    if trials.filtered(moved(trials.guess)).differs_from(filtered):
         return False, True
     others = search.along(trials, trials.free, trials.guess, axis, evenly=True)
     return any(trial.differs_from(free) for _, trial in others), False
+
+
+def _beats_end(trials: Trials, point: np.ndarray, axis: int) -> bool:
+    """Return whether a point in a sliver of a wide range is clearly better than the nearer end."""
+    here, end = trials.free(point), np.where(np.arange(len(point)) == axis, point.round(), point)
+    with contextlib.suppress(InputError, ConvergenceError):
+        return trials.free(end).misfit > here.misfit + 4 * max(here.misfit / len(here.noise), 1)
+    return False
 
 
 def _fit_free_run(trials: Trials, axes: np.ndarray) -> np.ndarray:
@@ -153,19 +168,21 @@ def _fit_free_run(trials: Trials, axes: np.ndarray) -> np.ndarray:
 
     found = [guess, refine(search.best(run, Trial.delay, [guess, *search.scattered(guess, axes)]))]
     # The second cost lets a plume come in at any strength, since that may be far off too.
-    for cost in (Trial.delay, functools.partial(Trial.delay, rescaled=True)):
+    rescaled = functools.partial(Trial.delay, rescaled=True)
+    # The last try begins elsewhere, in case the best point so far has no plume to move.
+    for cost, origin in (
+        (Trial.delay, None),
+        (rescaled, None),
+        (rescaled, np.where(axes, 0.5, guess)),
+    ):
         point = search.best(run, lambda trial: trial.misfit, found)
         if run(point).explains_readings():
             break
-        start = search.scan(trials, run, cost, point, axes, evenly=True)
+        origin = point if origin is None else origin
+        start = search.scan(trials, run, cost, origin, axes, evenly=True)
         if (start != point).any():
-            found.append(
-                refine(
-                    search.scan(
-                        trials, run, Trial.delay, start, axes & (start == point), evenly=False
-                    )
-                )
-            )
+            others = axes & (start == origin)
+            found.append(refine(search.scan(trials, run, Trial.delay, start, others, evenly=False)))
     return search.best(run, lambda trial: trial.misfit, found)
 
 

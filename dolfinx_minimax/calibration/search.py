@@ -18,6 +18,7 @@ _PULL = 0.3  # towards the first guess: enough to hold a parameter that has no e
 _RUNG, _MOST_RUNGS = 4.0, 25  # the ratio of a ladder's values, and how many it has
 _EVEN, _IN_PERIOD = 16, 6  # values across a range, and across the time of the run
 _BENT = 0.02  # how far from a straight line two finite differences may be
+_FINE = 0.1  # the share of the residuals by which one of them may change those
 
 
 def best(run: Run, cost: Cost, points: list[np.ndarray]) -> np.ndarray:
@@ -76,13 +77,15 @@ def scan(
 
 
 def units(run: Run, point: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """Return for each axis a length, up to 1, in which :data:`STEP` gives a true slope."""
+    """Return for each axis a length, up to 1, in which :data:`STEP` is small, with a true slope."""
     found, here = np.ones(len(point)), run(point).scaled()
     for axis in np.flatnonzero(axes):
         step = np.where(np.arange(len(point)) == axis, math.copysign(STEP, 0.5 - point[axis]), 0)
         while found[axis] > 1e-11:
             near, far = (run(point + k * found[axis] * step).scaled() - here for k in (1, 2))
-            if np.linalg.norm(far - 2 * near) <= _BENT * np.linalg.norm(near) + 1e-6:
+            size, bend = np.linalg.norm([near, far - 2 * near], axis=1)
+            # A linear parameter never bends, but a descent stops at a tenth of this step.
+            if bend <= _BENT * size + 1e-6 and size <= 1 + _FINE * np.linalg.norm(here):
                 break
             found[axis] /= 30
     return found

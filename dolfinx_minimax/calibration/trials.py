@@ -11,9 +11,11 @@ import numpy as np
 from dolfinx_minimax.errors import ConvergenceError, InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of
 from dolfinx_minimax.problem.parameters import Parameter
-from dolfinx_minimax.problem.readings import AnyReadings
+from dolfinx_minimax.problem.readings import AnyReadings, as_sets
 
 Builder = Callable[[dict[str, float]], MinimaxFilter]
+
+_CLEAN = 0.1  # the quantile of the readings that is the background
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,11 @@ class Trial:
         """The sum of the squared innovations over the noise, with spikes tamed."""
         return float(np.sum((self.tamed() * self.expected / self.noise) ** 2))
 
+    @property
+    def signal(self) -> np.ndarray:
+        """What was read above the water's background, which any parameters would explain."""
+        return self.values - max(np.quantile(self.values, _CLEAN), 0)
+
     def differs_from(self, other: "Trial") -> bool:
         """Return whether any forecast or its spread differs, beyond rounding."""
         changes = np.abs([self.innovations - other.innovations, self.expected - other.expected])
@@ -71,7 +78,7 @@ class Trial:
 
     def delay(self, *, rescaled: bool = False) -> float:
         """Return the square of those sums, for the forecasts or for their best multiple."""
-        read, foreseen = map(self.running_sums, (self.values, self.values - self.innovations))
+        read, foreseen = map(self.running_sums, (self.signal, self.signal - self.innovations))
         if rescaled and (size := foreseen @ foreseen) > 1e-100:
             foreseen *= max(read @ foreseen / size, 0)
         return float(np.sum((read - foreseen) ** 2))
@@ -90,7 +97,7 @@ class Trial:
         # The largest misfits are left out, as they may be spikes.
         kept = np.abs(self.scaled()) <= np.quantile(np.abs(self.scaled()), 0.97 if self.gate else 1)
         misfit, size = (
-            np.mean((x / self.noise)[kept] ** 2) for x in (self.innovations, self.values)
+            np.mean((x / self.noise)[kept] ** 2) for x in (self.innovations, self.signal)
         )
         return bool(misfit < max(0.3**2 * size, 1.5))
 
@@ -197,11 +204,14 @@ class Trials:
 
         if not any((step.used | step.rejected).any() for step in steps):
             raise InputError("no reading is in the mesh and the run's time, so none can be fitted")
-        stations, read, forecasts, noise, spreads = (
+        sources, stations, read, forecasts, noise, spreads = (
             np.concatenate([getattr(step, name)[step.used | step.rejected] for step in steps])
-            for name in ("stations", "values", "forecasts", "noise", "spreads")
+            for name in ("sources", "stations", "values", "forecasts", "noise", "spreads")
         )
         numbers = np.unique(stations.astype(str), return_inverse=True)[1]
+        if not assimilate:  # the filter learns them itself
+            limits = np.array([getattr(each, "offset", 0.0) for each in as_sets(self._readings)])
+            forecasts = forecasts + _offsets(numbers, read - forecasts, noise, limits[sources])
         expected, concerns = (
             np.hypot(spreads, noise),
             tuple(report_of(estimator).concerns().values()),
@@ -209,3 +219,12 @@ class Trials:
         trial = Trial(numbers, read, read - forecasts, noise, expected, estimator.gate, concerns)
         # Every rank runs the optimiser, and must take the same decisions to the last bit.
         return comm.bcast(trial)
+
+
+def _offsets(
+    stations: np.ndarray, misses: np.ndarray, noise: np.ndarray, limits: np.ndarray
+) -> np.ndarray:
+    """Return for each reading the likeliest offset of its station, within its limit."""
+    weights = (limits / noise) ** 2
+    means = np.bincount(stations, weights * misses) / (1 + np.bincount(stations, weights))
+    return means[stations].clip(-limits, limits)

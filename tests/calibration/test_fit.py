@@ -170,3 +170,43 @@ def test_the_report_has_enough_digits_to_show_a_change():
     lines = list(describe(dm.Fit({"t": 1.7e9 + 12.5}, {"t": 0.3}, {}, (), *misfits, 1)))
     assert lines[0] == "t = 1700000012.5 ± 0.3"
     assert "0.123411 before, 0.123402 after" in lines[1]
+
+
+def test_a_background_does_not_pass_for_an_explanation():
+    def fields(p):
+        def inflow(x, t):
+            return 3 + np.exp(-(((t - p["when"]) / 0.1) ** 2)) + 0 * x[0]
+
+        return {"velocity": 1.0, "initial": 3.0, "inflow": inflow}
+
+    readings = dm.Readings(TIMES, PLACES, 3 + np.exp(-(((TIMES - PLACES - 0.3) / 0.1) ** 2)), 0.02)
+    result = fit({"when": dm.Parameter(10, range=(0, 200))}, fields, readings, model=0.01)
+    assert result.values["when"] == pytest.approx(0.3, abs=0.02)
+
+
+def test_an_offset_is_not_taken_for_pollutant_nor_a_sliver_for_the_end_of_a_range():
+    def fields(p):
+        def initial(x):
+            return p["height"] * plume(x[0], 0)
+
+        return {"velocity": SPEED, "diffusivity": DIFFUSIVITY, "initial": initial}
+
+    readings = dm.Readings(TIMES, PLACES, VALUES + 0.2, 0.01, offset=0.3)
+    result = fit({"height": dm.Parameter(0, range=(0, 1e6))}, fields, readings, model=0.01)
+    assert result.values["height"] == pytest.approx(1, abs=0.03)
+    assert not result.at_limit
+
+
+def test_a_mass_that_starts_at_zero_does_not_hide_its_place():
+    def fields(p):
+        def initial(x):
+            return p["height"] * plume(x[0] + 0.2 - p["place"], 0)
+
+        return {"velocity": SPEED, "diffusivity": DIFFUSIVITY, "initial": initial}
+
+    parameters = {
+        "height": dm.Parameter(0, range=(0, 1e4)),
+        "place": dm.Parameter(0.9, range=(0, 1)),
+    }
+    result = fit(parameters, fields, until=0.75, model=0.01)
+    assert result.values == pytest.approx({"height": 1, "place": 0.2}, rel=0.04)
