@@ -38,7 +38,9 @@ def choose_factors(solver: PETSc.KSP, kind: str, rows: int) -> None:
     elif PETSc.Sys.hasExternalPackage("mumps") and (is_large or not is_serial):
         factors.setFactorSolverType("mumps")
         # Its threads over the tree fail if their number changes, as between set-up and a step.
-        PETSc.Options(solver.getOptionsPrefix()).setValue("mat_mumps_icntl_48", 0)
+        options, name = PETSc.Options(solver.getOptionsPrefix()), "mat_mumps_icntl_48"
+        options.setValue(name, options.getInt(name, 0))
+        options.getInt(name)  # or PETSc would blame the user if no factors are ever made
     else:
         factors.setFactorSolverType("petsc")
         factors.setFactorOrdering("nd")
