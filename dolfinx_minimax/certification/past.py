@@ -12,8 +12,8 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_minimax.certification.ledger import Ledger
 from dolfinx_minimax.certification.support import Box
+from dolfinx_minimax.certification.tested import Tested
 from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of
 from dolfinx_minimax.estimation.interfaces import ErrorMaps
 from dolfinx_minimax.estimation.step.chain import FilterStep, Signals
@@ -48,13 +48,13 @@ class Past:
 class Store(Protocol):
     """Keeps a filter's state and its past from one certificate to the next. Collective."""
 
-    def ledger(self, estimator: MinimaxFilter) -> Ledger | None:
+    def tested(self, estimator: MinimaxFilter) -> Tested | None:
         """Return that of the last certificate, if there was one."""
 
     def load(self, estimator: MinimaxFilter, before: float) -> Past | None:
         """Put the filter into the stored state, if there is one from before that time."""
 
-    def save(self, estimator: MinimaxFilter, past: Past, ledger: Ledger) -> None:
+    def save(self, estimator: MinimaxFilter, past: Past, tested: Tested) -> None:
         """Store the filter's present state."""
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_minimax.certification.exceedance import Series
-from dolfinx_minimax.certification.ledger import Ledger
 from dolfinx_minimax.certification.noise import Noise
 from dolfinx_minimax.certification.past import TRIALS, Errors, Past, Store
 from dolfinx_minimax.certification.plain import Plain
 from dolfinx_minimax.certification.run import Run
 from dolfinx_minimax.certification.search.groups import Groups
+from dolfinx_minimax.certification.tested import Tested
 from dolfinx_minimax.discretisation.observation.functionals import ProbeRows
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.errors import InputError
@@ -59,9 +59,9 @@ class Answer:
 
     def keep(self, state: Store) -> None:
         """Store where the next certificate may begin."""
-        snapshot, past, ledger = self.run.worth_keeping()
+        snapshot, past, tested = self.run.worth_keeping()
         restore(self.estimator, snapshot)
-        state.save(self.estimator, past, ledger)
+        state.save(self.estimator, past, tested)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +85,10 @@ class Request:
         copy = restarted(estimator)
         errors = Errors(copy)
         control_of(copy).expect(self.readings)
-        ledger, is_in_doubt = None if state is None else state.ledger(copy), False
+        tested, is_in_doubt = None if state is None else state.tested(copy), False
         if state is not None and (past := state.load(copy, self.times[0])) is not None:
-            since = ledger.checked if ledger else copy.start
-            answer = self._run(copy, errors, past, ledger, since, progress)
+            since = tested.checked if tested else copy.start
+            answer = self._run(copy, errors, past, tested, since, progress)
             is_in_doubt = answer.plain.is_in_doubt and not answer.plain.inconsistencies
             if not (is_in_doubt or answer.plain.is_cut_short):
                 return answer
@@ -97,7 +97,7 @@ class Request:
             control_of(copy).expect(self.readings)
         trials = TRIALS * (state is not None or (self.tight and not self.worst_case))
         past = errors.begin(control_of(copy).snapshot().estimate, trials)
-        answer = self._run(copy, errors, past, ledger, copy.start, progress)
+        answer = self._run(copy, errors, past, tested, copy.start, progress)
         if is_in_doubt:  # or every later certificate would have to begin at the start too
             answer.run.depth = max(answer.run.depth, answer.plain.depth)
         return answer
@@ -107,7 +107,7 @@ class Request:
         copy: MinimaxFilter,
         errors: Errors,
         past: Past,
-        ledger: Ledger | None,
+        tested: Tested | None,
         since: float,
         progress: Callable[[float], None],
     ) -> Answer:
@@ -136,7 +136,7 @@ class Request:
         quantities += [(len(probes) + node, until) for node in range(nodes.count * self.bound_map)]
 
         rows, when = np.reshape(quantities, (-1, 2)).T
-        run = Run(copy, errors, past, ledger, weights, rows.astype(int), when, until, self.noise)
+        run = Run(copy, errors, past, tested, weights, rows.astype(int), when, until, self.noise)
         innovations = {}
         for step, found in run.forwards():
             if self.tight:

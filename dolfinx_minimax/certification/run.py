@@ -8,9 +8,9 @@ from scipy import sparse
 
 from dolfinx_minimax.certification.adjoint import Adjoint, Columns
 from dolfinx_minimax.certification.consistency import Watch
-from dolfinx_minimax.certification.ledger import Ledger, mark_of
 from dolfinx_minimax.certification.noise import Noise
 from dolfinx_minimax.certification.past import Errors, Past
+from dolfinx_minimax.certification.tested import Tested, mark_of
 from dolfinx_minimax.discretisation.matrices.storage import Storage
 from dolfinx_minimax.discretisation.water.depth import Level
 from dolfinx_minimax.estimation.filter import MinimaxFilter, control_of, report_of
@@ -28,7 +28,7 @@ class Run:
         estimator: The filter.
         errors: Its errors.
         past: What lies before its present state.
-        ledger: That of the last certificate, if there was one.
+        tested: That of the last certificate, if there was one.
         weights: Gives rows of nodal weights, for the level of the water.
         rows: Which of those each quantity has.
         when: The time of each.
@@ -53,7 +53,7 @@ class Run:
         estimator: MinimaxFilter,
         errors: Errors,
         past: Past,
-        ledger: Ledger | None,
+        tested: Tested | None,
         weights: Callable[[Level], sparse.csr_array],
         rows: np.ndarray,
         when: np.ndarray,
@@ -71,9 +71,9 @@ class Run:
         self.steps = np.where(np.abs(steps - steps.round()) <= 1e-9, steps.round(), steps)
         self._pasts, self.watches = {self.first: past}, (Watch(), Watch())
         self.news, self.first_new = (Watch(), Watch()), self.last + 1
-        self._ledger, self.depth = ledger, ledger.depth if ledger else 0
+        self._tested, self.depth = tested, tested.depth if tested else 0
         self._met, self._marks = list[int](), dict[int, float]()
-        self._last_read = ledger.checked if ledger and self.first else self._start.t
+        self._last_read = tested.checked if tested and self.first else self._start.t
 
     def forwards(self) -> Iterator[tuple[int, Innovations]]:
         """Take the steps. Yield each one's number, and its readings against the free model."""
@@ -97,7 +97,7 @@ class Run:
             values += self._share_of_values(step, past)
             yield step, free
         self.estimates, self.free = total(self.nodes.comm, values).T
-        self.lost = self._ledger.lost(self.times, self._met) if self._ledger else 0
+        self.lost = self._tested.lost(self.times, self._met) if self._tested else 0
         self.last_estimate = self._nodal(control.snapshot().estimate)
         self.rooms = {kind: room_in(getattr(limits, kind), m) for kind, m in past.least.items()}
         self.rooms["initial"] = self.errors.initial_room
@@ -151,7 +151,7 @@ class Run:
             ends = adjoint.ends[np.append(is_late, False)[adjoint.columns.quantities]]
             self.reached = int(ends.min(initial=self.reached))
 
-    def worth_keeping(self) -> tuple[Snapshot, Past, Ledger]:
+    def worth_keeping(self) -> tuple[Snapshot, Past, Tested]:
         """Return a state from which a later certificate can begin, with time to spare."""
         latest = self.reached - (self.last - self.reached) / 4
         latest = min(latest, max(self._marks, default=self.last) - 1.25 * self.depth)
@@ -160,16 +160,16 @@ class Run:
         snapshot = [self._start, *early][-1]
         met = sum(self._met[snapshot.step - self.first :])
         earlier = (
-            sum(self._met) - met + (self._ledger.earlier if self._ledger and self.first else 0)
+            sum(self._met) - met + (self._tested.earlier if self._tested and self.first else 0)
         )
         marks = {str(step): mark for step, mark in self._marks.items() if step > snapshot.step}
-        ledger = Ledger(snapshot.t, self._last_read, met, earlier, marks, self.depth)
-        return snapshot, self._pasts[snapshot.step], ledger
+        tested = Tested(snapshot.t, self._last_read, met, earlier, marks, self.depth)
+        return snapshot, self._pasts[snapshot.step], tested
 
     def _watch(self, step: int, own: Innovations, free: Innovations) -> None:
         self._last_read, self._marks[step] = max(self._last_read, self.time(step)), mark_of(own)
-        ledger, mark = self._ledger, self._marks[step]
-        if ledger and self.time(step - 1) >= ledger.t and not ledger.has_met(step, mark):
+        tested, mark = self._tested, self._marks[step]
+        if tested and self.time(step - 1) >= tested.t and not tested.has_met(step, mark):
             self.first_new = min(self.first_new, step)
         # The news have watches of their own, or an old surprise could hide a new fault.
         for watches in (self.watches, self.news)[: 1 + (step >= self.first_new)]:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_minimax.certification.ledger import Ledger
 from dolfinx_minimax.certification.past import Past
+from dolfinx_minimax.certification.tested import Tested
 from dolfinx_minimax.errors import InputError
 from dolfinx_minimax.estimation.filter import MinimaxFilter, report_of
 from dolfinx_minimax.parallel import joined, on_root
@@ -32,12 +32,12 @@ class CertificateState:
     def __init__(self, folder: str | os.PathLike[str], *, model: Mapping[str, Any] | None = None):
         self._path, self._model = Path(folder) / STATE_FILE, dict(model or {})
 
-    def ledger(self, estimator: MinimaxFilter) -> Ledger | None:
+    def tested(self, estimator: MinimaxFilter) -> Tested | None:
         """Return that of the last certificate, if there was one. Collective."""
         if (notes := on_root(estimator.transport.nodes.comm, self._notes)) is None:
             return None
-        names = (each.name for each in dataclasses.fields(Ledger))
-        return Ledger(**{name: notes[name] for name in names if name in notes})
+        names = (each.name for each in dataclasses.fields(Tested))
+        return Tested(**{name: notes[name] for name in names if name in notes})
 
     def load(self, estimator: MinimaxFilter, before: float) -> Past | None:
         """Put the filter into the stored state, if it is from before that time. Collective."""
@@ -55,11 +55,11 @@ class CertificateState:
         states = order.route.add_up(states)
         return Past(states[:, 0], states[:, 1:], **{name: notes[name] for name in _SUMS})
 
-    def save(self, estimator: MinimaxFilter, past: Past, ledger: Ledger) -> None:
+    def save(self, estimator: MinimaxFilter, past: Past, tested: Tested) -> None:
         """Store the filter's present state. Collective."""
         comm, order = estimator.transport.nodes.comm, report_of(estimator).by_subdomain
         states = joined(comm, order.route.fetch(np.column_stack([past.free, past.trials])))
-        notes = {"format": FORMAT, **dataclasses.asdict(ledger)}
+        notes = {"format": FORMAT, **dataclasses.asdict(tested)}
         notes |= {name: getattr(past, name) for name in _SUMS}
         on_root(comm, lambda: folder.clear(self._path.parent, ()))
         extras = {"past.json": notes, "past.npy": states}

@@ -105,7 +105,7 @@ def test_a_reading_that_changes_after_its_certificate_is_tested_again(shared_tmp
     """Just after the stored state, the bound on the past would explain anything."""
     state, estimator = dm.CertificateState(shared_tmp), channel(inflow=dm.Limit(low=0, high=1))
     assert not dm.certify(estimator, clean_but_for(3), PROBES, at=3, state=state).inconsistencies
-    stored = state.ledger(estimator).t
+    stored = state.tested(estimator).t
     assert 0 < stored < 2.5
     given = estimator, clean_but_for(3, stored if is_early else 2.8), PROBES
     fresh, resumed = dm.certify(*given, at=3), dm.certify(*given, at=3, state=state)

@@ -278,3 +278,11 @@ def test_periods_count_from_their_start(read):
     pandas = pytest.importorskip("pandas")
     series = pandas.Series([5, 6], pandas.period_range("2024-01-01", periods=2, freq="D"))
     assert_array_equal(read(series).times, [0, 86400])
+
+
+def test_readings_at_several_depths_all_count_with_a_warning(tmp_path):
+    rows = "".join(f"{t},0.5,{depth},{t + depth}\n" for t in (1, 2, 3) for depth in (1, 5))
+    (tmp_path / "profile.csv").write_text("time,x,sample depth,value\n" + rows)
+    with pytest.warns(UserWarning, match='differ in column "sample depth"'):
+        readings = dm.read_readings(tmp_path / "profile.csv", noise=1)
+    assert readings.values.tolist() == [2, 6, 3, 7, 4, 8]

@@ -21,6 +21,8 @@ _OF_SAMPLES = {
     *("id", "identifier", "no", "nr", "num", "number", "code", "fract", "time", "sec", "second"),
 }
 _PROSE = {"comment", "comments", "note", "notes"}
+# One quantity at several depths or by several instruments may well be meant to count together.
+_OF_ONE_QUANTITY = {"depth", "height", "layer", "z", "instrument", "serial", "logger", "sonde"}
 _RARE = 0.1  # as a share of the rows
 
 
@@ -45,7 +47,7 @@ def find_repeats(keys: Sequence[np.ndarray], values: np.ndarray) -> list[np.ndar
 
 
 def check_one_series(groups: list[np.ndarray], columns: Iterable[Column]) -> None:
-    """Refuse repeated rows that a column of few labels tells apart. Warn if they are rare."""
+    """Refuse repeated rows that a column of few labels tells apart. Warn if that may be meant."""
     for column in columns:
         if labels := _labels(groups, column.cells):
             name = column.name
@@ -54,7 +56,8 @@ def check_one_series(groups: list[np.ndarray], columns: Iterable[Column]) -> Non
                 f'{quoted(labels)}; choose one with where = {{ "{name}" = "{labels[0]}" }}, list '
                 f'all there if they are replicates, or set columns = {{ station = "{name}" }}'
             )
-            if sum(map(len, groups)) >= _RARE * len(column.cells):
+            is_rare = sum(map(len, groups)) < _RARE * len(column.cells)
+            if not (is_rare or _OF_ONE_QUANTITY & {*words(name)}):
                 raise InputError(f"it mixes several series: {problem}")
             warnings.warn(f"a table may mix several series: {problem}", stacklevel=2)
             return

@@ -9,7 +9,7 @@ from dolfinx_minimax.estimation.state import Innovations
 
 
 @dataclass(frozen=True, eq=False)
-class Ledger:
+class Tested:
     """What a certificate notes of its readings, beside the state that it stores.
 
     Attributes:
