@@ -117,7 +117,7 @@ def fit(
             stacklevel=2,
         )
     leeway = np.minimum(1e-3 * unit, np.maximum(in_ranges, 1e-5 * unit))
-    near = np.flatnonzero(np.minimum(point, 1 - point) <= leeway)
+    near = np.flatnonzero(np.minimum(point, 1 - point) <= leeway).tolist()
     return Fit(
         values=trials.values(point),
         standard_errors=dict(zip(names, (in_ranges * trials.slopes(point)).tolist(), strict=True)),
